@@ -1,0 +1,29 @@
+// Package poll waits for a condition that nothing announces.
+package poll
+
+import (
+	"context"
+	"fmt"
+	"time"
+)
+
+const (
+	firstPause = time.Millisecond
+	maxPause   = 25 * time.Millisecond
+)
+
+// Until calls check until it returns nil. If ctx ends first, the error names
+// what was awaited and wraps the last error of check.
+func Until(ctx context.Context, what string, check func() error) error {
+	for pause := firstPause; ; pause = min(2*pause, maxPause) {
+		err := check()
+		if err == nil {
+			return nil
+		}
+		select {
+		case <-ctx.Done():
+			return fmt.Errorf("waiting for %s: %w: %w", what, ctx.Err(), err)
+		case <-time.After(pause):
+		}
+	}
+}
