@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"reflect"
 	"runtime"
+	"time"
 
 	"github.com/vmihailenco/msgpack/v5"
 )
@@ -101,7 +102,7 @@ func (w *depthGuard) check() error {
 
 var msgpackFormat = format{
 	tag:     "msgpack",
-	marshal: msgpack.Marshal,
+	marshal: marshalAsEmbedded,
 	marshalers: []reflect.Type{
 		reflect.TypeFor[msgpack.CustomEncoder](), reflect.TypeFor[msgpack.Marshaler](),
 		reflect.TypeFor[encoding.BinaryMarshaler](), textMarshaler,
@@ -111,6 +112,15 @@ var msgpackFormat = format{
 		reflect.TypeFor[encoding.BinaryUnmarshaler](), textUnmarshaler,
 	},
 	refuse: refuseMessagePack,
+}
+
+// marshalAsEmbedded encodes v as a struct that inherits its marshaler would.
+// Only time.Time differs: the library's extension for it is not inherited.
+func marshalAsEmbedded(v any) ([]byte, error) {
+	if t, ok := v.(*time.Time); ok {
+		v = struct{ time.Time }{*t}
+	}
+	return msgpack.Marshal(v)
 }
 
 func refuseMessagePack(t reflect.Type) string {
