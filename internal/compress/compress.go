@@ -1,9 +1,10 @@
 // Package compress shrinks large values with zstd. It is safe for concurrent
-// use, allocates nothing until it is used, and starts no goroutine.
+// use, allocates its buffers on first use, and starts no goroutine.
 //
-// It avoids the library's shared encoder and decoder, which queue callers on a
-// channel: one first made inside a testing/synctest bubble crashes the process
-// when it is next used outside.
+// The library queues callers of EncodeAll and DecodeAll on a channel, and a
+// channel made inside a testing/synctest bubble crashes the process when it is
+// used outside. So the decoder's small shell is made at start-up, and the
+// encoders, which are large, are pooled and used as streams.
 package compress
 
 import (
@@ -39,6 +40,15 @@ var encoders = sync.Pool{New: func() any {
 	return enc
 }}
 
+var decoder = func() *zstd.Decoder {
+	const onePerCPU = 0
+	dec, err := zstd.NewReader(nil, zstd.WithDecoderConcurrency(onePerCPU), zstd.WithDecodeAllCapLimit(true))
+	if err != nil {
+		panic(fmt.Errorf("compress: constant decoder options refused: %w", err))
+	}
+	return dec
+}()
+
 // Encode returns src as one zstd frame that declares its size and carries a
 // checksum. An empty src gives an empty result.
 func Encode(src []byte) []byte {
@@ -71,13 +81,7 @@ func Decode(src []byte, limit int) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	dec, err := zstd.NewReader(nil,
-		zstd.WithDecoderConcurrency(1), zstd.WithDecoderLowmem(true), zstd.WithDecodeAllCapLimit(true))
-	if err != nil {
-		return nil, fmt.Errorf("decompress: %w", err)
-	}
-	defer dec.Close()
-	out, err := dec.DecodeAll(src, make([]byte, 0, size+slack))
+	out, err := decoder.DecodeAll(src, make([]byte, 0, size+slack))
 	if err != nil {
 		return nil, fmt.Errorf("decompress: %w", err)
 	}
