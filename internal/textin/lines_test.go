@@ -62,7 +62,11 @@ func TestLinesWithholdsALineCutByAReadError(t *testing.T) {
 func TestLinesDoesNotWaitForTheNextLine(t *testing.T) {
 	later := strings.NewReader("key:2\n")
 	var got Line
-	for got = range Lines(io.MultiReader(strings.NewReader("key:1\r"), later), 100) {
+	for line, err := range Lines(io.MultiReader(strings.NewReader("key:1\r"), later), 100) {
+		if err != nil {
+			t.Fatal(err)
+		}
+		got = line
 		break
 	}
 	if got.Text != "key:1" || later.Len() != int(later.Size()) {
