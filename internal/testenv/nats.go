@@ -25,7 +25,7 @@ func NATS(t testing.TB) *NATSServer {
 // otherwise.
 func (n *NATSServer) Conn(t testing.TB, opts ...nats.Option) *nats.Conn {
 	t.Helper()
-	return natsConn(t, n.URL(), opts)
+	return NATSConn(t, n.URL(), opts...)
 }
 
 // Linked returns a connection like [NATSServer.Conn] and the link that only it
@@ -33,10 +33,11 @@ func (n *NATSServer) Conn(t testing.TB, opts ...nats.Option) *nats.Conn {
 func (n *NATSServer) Linked(t testing.TB, opts ...nats.Option) (*nats.Conn, *link.Link) {
 	t.Helper()
 	l := Link(t, n.Addr())
-	return natsConn(t, "nats://"+l.Addr(), opts), l
+	return NATSConn(t, l.Addr(), opts...), l
 }
 
-func natsConn(t testing.TB, urls string, opts []nats.Option) *nats.Conn {
+// NATSConn returns a connection like [NATSServer.Conn] to any server.
+func NATSConn(t testing.TB, urls string, opts ...nats.Option) *nats.Conn {
 	t.Helper()
 	conn, err := nats.Connect(urls, append([]nats.Option{
 		nats.MaxReconnects(-1),

@@ -16,6 +16,7 @@ type RedisServer struct{ *embedded.RedisProcess }
 // the test is skipped, or fails if KNELL_TEST_REQUIRE=1.
 func Redis(t testing.TB, args ...string) *RedisServer {
 	t.Helper()
+	NeedRedis(t)
 	process, err := embedded.StartRedisProcess(t.Context(), embedded.RedisConfig{Args: args})
 	own(t, process, err)
 	return &RedisServer{process}
@@ -38,11 +39,14 @@ func (r *RedisServer) Linked(t testing.TB, opts ...func(*redis.Options)) (*redis
 // RedisClient returns a client connected to addr, such as a node of a topology.
 func RedisClient(t testing.TB, addr string, opts ...func(*redis.Options)) *redis.Client {
 	t.Helper()
-	options := &redis.Options{Addr: addr}
+	return connected(t, redis.NewClient(applied(&redis.Options{Addr: addr}, opts)))
+}
+
+func applied[O any](options *O, opts []func(*O)) *O {
 	for _, apply := range opts {
 		apply(options)
 	}
-	return connected(t, redis.NewClient(options))
+	return options
 }
 
 func connected[C redis.UniversalClient](t testing.TB, client C) C {

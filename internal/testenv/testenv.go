@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"sync"
 	"testing"
@@ -29,7 +30,11 @@ const requireEnv = "KNELL_TEST_REQUIRE"
 // Main runs a package's tests and fails if they leave goroutines behind.
 //
 //	func TestMain(m *testing.M) { testenv.Main(m) }
-func Main(m *testing.M, opts ...goleak.Option) { goleak.VerifyTestMain(m, opts...) }
+func Main(m *testing.M, opts ...goleak.Option) {
+	// After failed dials go-redis probes once a second, and sleeps through Close.
+	probe := goleak.IgnoreAnyFunction("github.com/redis/go-redis/v9/internal/pool.(*ConnPool).tryDial")
+	goleak.VerifyTestMain(m, append(opts, probe)...)
+}
 
 // Context returns a context that ends with the test, or after [Patience].
 func Context(t testing.TB) context.Context {
@@ -74,9 +79,6 @@ func Link(t testing.TB, target string) *link.Link {
 // own takes the result of starting a server, and closes the server at cleanup.
 func own(t testing.TB, server interface{ Close() error }, err error) {
 	t.Helper()
-	if errors.Is(err, embedded.ErrNoRedis) {
-		skipWithoutRedis(t)
-	}
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -87,8 +89,13 @@ func own(t testing.TB, server interface{ Close() error }, err error) {
 	})
 }
 
-func skipWithoutRedis(t testing.TB) {
+// NeedRedis skips the test where redis-server is not installed, or fails it if
+// KNELL_TEST_REQUIRE=1.
+func NeedRedis(t testing.TB) {
 	t.Helper()
+	if _, err := exec.LookPath("redis-server"); err == nil {
+		return
+	}
 	if os.Getenv(requireEnv) == "1" {
 		t.Fatalf("%v, and %s=1 forbids skipping", embedded.ErrNoRedis, requireEnv)
 	}

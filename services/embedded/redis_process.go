@@ -56,6 +56,7 @@ type RedisProcess struct {
 
 	mu     sync.Mutex
 	child  *child
+	paused bool
 	closed bool
 }
 
@@ -114,7 +115,7 @@ func (r *RedisProcess) start(ctx context.Context, data Data) error {
 	if err != nil {
 		return err
 	}
-	r.child = c
+	r.child, r.paused = c, false
 	return nil
 }
 
@@ -139,6 +140,13 @@ func (r *RedisProcess) Log() string {
 	return r.child.output.String()
 }
 
+// Running reports whether the server is alive and not paused.
+func (r *RedisProcess) Running() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.child.running() && !r.paused
+}
+
 // Kill ends the server as a crash would, and waits until it is gone.
 func (r *RedisProcess) Kill() error {
 	return r.do("kill", func() error { return r.child.kill() })
@@ -147,12 +155,19 @@ func (r *RedisProcess) Kill() error {
 // Pause freezes the server with SIGSTOP: its connections stay open and fall
 // silent. On Windows it returns [errors.ErrUnsupported].
 func (r *RedisProcess) Pause() error {
-	return r.do("pause", func() error { return pause(r.child.process) })
+	return r.do("pause", func() error {
+		err := pause(r.child.process)
+		r.paused = err == nil
+		return err
+	})
 }
 
 // Resume continues a paused server with SIGCONT.
 func (r *RedisProcess) Resume() error {
-	return r.do("resume", func() error { return resume(r.child.process) })
+	return r.do("resume", func() error {
+		r.paused = false
+		return resume(r.child.process)
+	})
 }
 
 // Restart stops the server if it runs, and starts it again on the same port.
