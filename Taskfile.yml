@@ -1,0 +1,92 @@
+version: "3"
+
+vars:
+  # Every module with Go code of its own; tools/ only pins programs.
+  MODULES:
+    sh: find . -name go.mod -not -path './tools/*' -not -path '*/testdata/*' -not -path './.*' -exec dirname {} \; | sort
+  LINT: '{{joinPath .ROOT_DIR "bin" "golangci-lint" | shellQuote}}'
+
+tasks:
+  default:
+    silent: true
+    cmd: ./task --list
+
+  test:
+    desc: Run every test against real servers (flags follow --, as in ./task test -- -race)
+    deps: [redis]
+    env:
+      KNELL_TEST_REQUIRE: "1"
+    cmds:
+      - for: { var: MODULES }
+        cmd: go -C {{.ITEM}} test -count=1 ./... {{.CLI_ARGS}}
+
+  lint:
+    desc: Run golangci-lint on every module, tests included
+    deps: [linter]
+    cmds:
+      - for: { var: MODULES }
+        cmd: cd {{.ITEM}} && {{.LINT}} run ./... {{.CLI_ARGS}}
+
+  vet:
+    desc: Run go vet and the compiler on every module, tests included
+    cmds:
+      - for: { var: MODULES }
+        cmd: go -C {{.ITEM}} vet ./... && go -C {{.ITEM}} build -o /dev/null ./...
+
+  cross:
+    desc: Check that the code compiles for macOS and Windows
+    cmds:
+      - for: [darwin, windows]
+        cmd: GOOS={{.ITEM}} go build -o /dev/null {{.CLI_ARGS | default "./..."}}
+
+  fmt:
+    desc: Format the code and its imports
+    deps: [linter]
+    cmd: "{{.LINT}} fmt {{.CLI_ARGS}}"
+
+  tidy:
+    desc: Tidy every module file
+    cmds:
+      - for: { var: MODULES }
+        cmd: go -C {{.ITEM}} mod tidy
+      - go -C tools mod tidy
+      - go -C tools mod tidy -modfile=lint.mod
+
+  bench:
+    desc: Run the benchmarks in bench/ and summarise them (flags follow --)
+    deps: [redis]
+    preconditions:
+      - sh: test -f bench/go.mod
+        msg: there is no module in bench/
+    set: [pipefail]
+    env:
+      KNELL_TEST_REQUIRE: "1"
+    cmds:
+      - mkdir -p dist
+      - go -C bench test -run '^$' -bench . -benchmem -count 6 -timeout 1h ./... {{.CLI_ARGS}} | tee dist/bench.txt
+      - go -C tools tool benchstat ../dist/bench.txt
+
+  fuzz:
+    desc: Run each fuzz target for TIME, 30s unless given (packages follow --)
+    deps: [redis]
+    cmd: tools/fuzz {{.TIME | default "30s" | shellQuote}} {{.CLI_ARGS}}
+
+  model:
+    desc: Check the Spin model, whole and with each guard removed (about five minutes)
+    cmds:
+      - tools/need spin spin spin
+      - tools/need cc gcc gcc
+      - model/check
+
+  dist:
+    desc: Build a static knell command into dist/
+    cmd: CGO_ENABLED=0 go build -trimpath -ldflags '-s -w' -o dist/ ./cmd/knell
+
+  redis:
+    internal: true
+    silent: true
+    cmd: tools/need redis-server redis-server redis
+
+  linter:
+    internal: true
+    cmd: go -C tools build -modfile=lint.mod -o ../bin/ github.com/golangci/golangci-lint/v2/cmd/golangci-lint
