@@ -95,7 +95,7 @@ linters:
             - "${config-path}/coherence/**"
             - "!$test"
           list-mode: strict
-          allow: [$gostd]
+          allow: [$gostd, github.com/cespare/xxhash]
           deny:
             - { pkg: net, desc: coherence does no I/O }
             - { pkg: os, desc: coherence does no I/O }

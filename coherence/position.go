@@ -1,0 +1,76 @@
+// Package coherence decides what an instance may store and serve. It holds the
+// positions, the lease, the install guard and the flights. It does no I/O and
+// has no clock: callers pass the time in.
+//
+// The numbered guards in its comments are those of docs/guarantees.md.
+package coherence
+
+import (
+	"fmt"
+	"math"
+	"strconv"
+	"time"
+)
+
+// Instant is a reading of one process's monotonic clock, in nanoseconds.
+// Readings are positive, so the zero Instant means "never".
+type Instant int64
+
+// Forever is later than any reading.
+const Forever Instant = math.MaxInt64
+
+// Add returns the instant d after t.
+func (t Instant) Add(d time.Duration) Instant { return t + Instant(d) }
+
+// Sub returns the time from u to t.
+func (t Instant) Sub(u Instant) time.Duration { return time.Duration(t - u) }
+
+// Epoch names one history of a partition. Epochs are random, so they compare
+// only for equality. Zero means none.
+type Epoch uint64
+
+// String returns the epoch as 16 hexadecimal digits.
+func (e Epoch) String() string { return fmt.Sprintf("%016x", uint64(e)) }
+
+// ParseEpoch is the inverse of [Epoch.String].
+func ParseEpoch(s string) (Epoch, error) {
+	n, err := strconv.ParseUint(s, 16, 64)
+	if err != nil {
+		return 0, fmt.Errorf("epoch %.20q is not 16 hexadecimal digits", s)
+	}
+	return Epoch(n), nil
+}
+
+// MaxSeq bounds sequences, well inside what Lua and JSON numbers hold exactly.
+const MaxSeq = 1<<48 - 1
+
+// Position is a point in a partition's history of invalidations.
+type Position struct {
+	Partition int
+	Epoch     Epoch
+	Seq       uint64
+}
+
+// Version identifies one write of an entry. The zero Version is no write.
+type Version struct {
+	Epoch Epoch
+	Write uint64
+}
+
+// StreamID tells a stream from an earlier one of the same name. Zero means none.
+type StreamID uint64
+
+// Progress says how far into a stream a partition has committed requests.
+type Progress struct {
+	Stream StreamID
+	Seq    uint64
+}
+
+// Event is a committed invalidation.
+type Event struct {
+	Position
+	Change
+	// Relayed marks a copy of an event from another epoch. It is never relayed
+	// again, or two primaries would pass it back and forth.
+	Relayed bool
+}
