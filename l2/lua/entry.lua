@@ -1,0 +1,53 @@
+-- Shared by the scripts that write an entry.
+
+-- After these come the cache's stamp, then a stamp and a member set per tag.
+local LOCK, ENTRY = KEYS[FIRST_OWN_KEY + 1], KEYS[FIRST_OWN_KEY + 2]
+local CACHE_STAMP = FIRST_OWN_KEY + 3
+local PRUNE_AT_ONCE = 1000
+
+local function outlive(key, ttl)
+  if redis.call('PTTL', key) < ttl then redis.call('PEXPIRE', key, int(ttl)) end
+end
+
+-- Returns true if the stamp had to be born.
+local function keep_stamp(h, stamp, ttl)
+  local raw = redis.call('GET', stamp)
+  if raw and string.match(raw, '^(%x+) %d+ %d+ %d+$') == h.epoch then
+    outlive(stamp, ttl)
+    return false
+  end
+  redis.call('SET', stamp, h.epoch .. ' ' .. int(h.seq) .. ' 0 0', 'PX', int(ttl))
+  return true
+end
+
+-- Makes the entry's stamps and index rows last for ttl.
+local function index(h, name, ttl)
+  keep_stamp(h, KEYS[CACHE_STAMP], ttl)
+  for i = CACHE_STAMP + 1, #KEYS, 2 do
+    local members = KEYS[i + 1]
+    if keep_stamp(h, KEYS[i], ttl) then
+      redis.call('UNLINK', members)
+    else
+      local expired = math.min(redis.call('ZCOUNT', members, '-inf', int(now)), PRUNE_AT_ONCE)
+      if expired > 0 then redis.call('ZREMRANGEBYRANK', members, 0, expired - 1) end
+    end
+    redis.call('ZADD', members, int(now + ttl), name)
+    outlive(members, ttl)
+  end
+end
+
+-- The head is saved first: scripts do not roll back, and a write number must
+-- never be given twice.
+local function put(h, name, began, writer, ttl, grace, body)
+  h.writes = h.writes + 1
+  save_head(h)
+  local header = string.format('1f%s%012x%012x%012x%012x%012x%s', h.epoch, h.seq, h.writes, began, now + ttl, now + ttl + grace, writer)
+  redis.call('SET', ENTRY, header .. body, 'PX', int(ttl + grace))
+  index(h, name, ttl + grace)
+end
+
+-- A lock is "<holder> <epoch> <sequence>".
+local function release(holder)
+  local lock = redis.call('GET', LOCK)
+  if lock and string.sub(lock, 1, #holder) == holder then redis.call('DEL', LOCK) end
+end

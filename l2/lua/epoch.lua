@@ -1,0 +1,44 @@
+-- Shared by the scripts that may start an epoch.
+
+-- The replication id changes whenever acknowledged writes may have been lost.
+-- An ACL can deny INFO, which leaves '-'.
+local function server_id()
+  local info = redis.pcall('INFO', 'replication')
+  local id = type(info) == 'string' and string.match(info, 'master_replid:(%x+)')
+  return id and string.sub(id, 1, 16) or '-'
+end
+
+local nonce, settings = arg(), arg()
+local known_epoch, known_seq = arg(), number_arg()
+local known_stream, known_stream_seq = arg(), number_arg()
+
+-- Mixing in the time keeps a script that runs twice from giving the same id twice.
+local function random_id(purpose)
+  return string.sub(redis.sha1hex(nonce .. purpose .. int(now_us)), 1, 16)
+end
+
+-- Returns the head, after starting a new epoch if it is missing, if its history
+-- has changed, or if its epoch is the condemned one.
+local function open_head(condemned)
+  -- With memory full, Redis lets a script go on writing if its first write
+  -- could not grow memory. This write also fails on a replica, as it should.
+  redis.call('DEL', KEYS[FIRST_OWN_KEY])
+
+  local h, server = read_head(), server_id()
+  if h then
+    if h.settings ~= settings then error('KNELL_SETTINGS ' .. h.settings .. ' ') end
+    if h.server == '-' then h.server = server end
+    local moved = server ~= '-' and server ~= h.server
+    local behind = h.epoch == known_epoch and h.seq < known_seq
+    if not (moved or behind or h.epoch == condemned) then return h end
+  end
+  redis.call('UNLINK', TOMBS, LOG, LEASES)
+  -- Requests stored before now are older than anything this epoch can hold.
+  h = {
+    epoch = random_id('epoch'), seq = 0, cleared = 0, writes = 0, stream = known_stream, requests = known_stream_seq,
+    floor = 0, published = 0, log_bytes = 0, log_cut = 0, replaced = h and h.epoch or known_epoch, server = server,
+    settings = settings,
+  }
+  save_head(h)
+  return h
+end

@@ -1,0 +1,80 @@
+-- Shared by every script: the partition's keys, and its head.
+
+local HEAD, TOMBS, LOG, LEASES, OPS = KEYS[1], KEYS[2], KEYS[3], KEYS[4], KEYS[5]
+local FIRST_OWN_KEY = 6
+
+local taken = 0
+local function arg()
+  taken = taken + 1
+  return ARGV[taken]
+end
+
+local function number_arg() return tonumber(arg()) end
+
+-- tostring would round to 14 digits.
+local function int(n) return string.format('%d', n) end
+
+-- Milliseconds and microseconds on Redis's clock. They time lifetimes and grace
+-- periods, and never order anything.
+local time = redis.call('TIME')
+local now_us = time[1] * 1000000 + time[2]
+local now = math.floor(now_us / 1000)
+
+-- One string, so that MGET can read it and eviction takes all of it or none.
+-- Returns nil for a head that is missing or damaged.
+local function read_head()
+  local raw = redis.call('GET', HEAD)
+  if not raw then return nil end
+  local epoch, seq, cleared, writes, stream, requests, floor, published, log_bytes, log_cut, replaced, server, settings =
+    string.match(raw, '^1 (%x+) (%d+) (%d+) (%d+) (%x+) (%d+) (%d+) (%d+) (%d+) (%d+) (%x+) (%S+) (%S+)$')
+  if not epoch then
+    local format = string.match(raw, '^(%d+) ')
+    if format and format ~= '1' then error('KNELL_FORMAT ' .. format .. ' ') end
+    return nil
+  end
+  return {
+    raw = raw, epoch = epoch, seq = tonumber(seq), cleared = tonumber(cleared), writes = tonumber(writes),
+    stream = stream, requests = tonumber(requests), floor = tonumber(floor), published = tonumber(published),
+    log_bytes = tonumber(log_bytes), log_cut = tonumber(log_cut), replaced = replaced, server = server, settings = settings,
+  }
+end
+
+local function save_head(h)
+  local raw = string.format('1 %s %d %d %d %s %d %d %d %d %d %s %s %s', h.epoch, h.seq, h.cleared, h.writes,
+    h.stream, h.requests, h.floor, h.published, h.log_bytes, h.log_cut, h.replaced, h.server, h.settings)
+  if raw ~= h.raw then
+    redis.call('SET', HEAD, raw)
+    h.raw = raw
+  end
+end
+
+-- The tombstones are one sorted set from name to sequence. The sentinel shows
+-- that it was not lost and made again.
+local SENTINEL = '!'
+local NAME_BYTES = 9
+
+-- Reports whether any of the packed names was invalidated after seq (guard 2),
+-- or the tombstones no longer reach back that far (guard 3).
+local function overtaken(h, seq, packed)
+  local names = { SENTINEL }
+  for i = 1, #packed, NAME_BYTES do names[#names + 1] = string.sub(packed, i, i + NAME_BYTES - 1) end
+  local scores = redis.call('ZMSCORE', TOMBS, unpack(names))
+  local floor = scores[1] and h.floor or h.seq
+  if seq < floor or seq > h.seq then return true end
+  for i = 2, #names do
+    if scores[i] and tonumber(scores[i]) > seq then return true end
+  end
+  return false
+end
+
+-- An entry starts with a header of fixed width: format, state, then epoch,
+-- sequence, write, began, fresh, dead and writer in hexadecimal.
+local HEADER_BYTES, STATE_AT, FRESH_AT = 94, 1, 54
+
+-- Returns nil unless the key holds an entry of the head's epoch.
+local function read_header(h, key)
+  local raw = redis.call('GETRANGE', key, 0, HEADER_BYTES - 1)
+  if #raw < HEADER_BYTES or not string.match(raw, '^1[fx]%x+$') or string.sub(raw, 3, 18) ~= h.epoch then return nil end
+  local function field(at) return tonumber(string.sub(raw, at + 1, at + 12), 16) end
+  return { seq = field(18), write = field(30), began = field(42), fresh = field(54), dead = field(66), writer = string.sub(raw, 79) }
+end

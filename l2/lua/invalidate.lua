@@ -1,0 +1,54 @@
+-- Invalidates or expires keys, tags and caches at one new position. A second
+-- run only invalidates again.
+--
+-- Own keys: the entries, the cache stamps, then a stamp and a member set per tag.
+
+local payload, packed = arg(), arg()
+local soft, all = arg() == '1', arg() == '1'
+local entries, caches = number_arg(), number_arg()
+local op = arg()
+local stream, first_request, through = arg(), number_arg(), number_arg()
+
+local MAX_OPS = 1024
+
+local h = open_head()
+
+-- Another committer was first.
+if first_request > 0 and (h.stream ~= stream or h.requests >= first_request) then return outcome(h, 'skipped', 0, 0) end
+
+if op ~= '' then
+  if redis.call('HLEN', OPS) >= MAX_OPS then return redis.error_reply('ERR too many unfinished invalidations') end
+  redis.call('HSET', OPS, op, int(now) .. ' ' .. payload)
+end
+
+commit(h, packed, payload)
+if all then h.cleared, h.floor = h.seq, h.seq end
+
+local function expire_entry(key)
+  local header = read_header(h, key)
+  if header then
+    redis.call('SETRANGE', key, STATE_AT, 'x')
+    redis.call('SETRANGE', key, FRESH_AT, string.format('%012x', math.min(header.fresh, now)))
+  end
+end
+
+-- A missing stamp has killed its entries, and making one could revive them.
+local function expire_stamp(key)
+  local birth = string.match(redis.call('GET', key) or '', '^(%x+ %d+) ')
+  if birth then redis.call('SET', key, birth .. ' ' .. int(h.seq) .. ' ' .. int(now), 'KEEPTTL') end
+end
+
+local first_entry = FIRST_OWN_KEY + 1
+local first_cache = first_entry + entries
+local first_tag = first_cache + caches
+if soft then
+  for i = first_entry, first_cache - 1 do expire_entry(KEYS[i]) end
+  for i = first_cache, first_tag - 1 do expire_stamp(KEYS[i]) end
+  for i = first_tag, #KEYS, 2 do expire_stamp(KEYS[i]) end
+elseif #KEYS >= first_entry then
+  -- UNLINK frees a large member set in the background.
+  redis.call('UNLINK', unpack(KEYS, first_entry))
+end
+
+if first_request > 0 then h.requests = math.max(h.requests, through) end
+return outcome(h, 'committed', h.seq, 0)

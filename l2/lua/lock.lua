@@ -1,0 +1,21 @@
+-- Takes the fill lock. Returns the status and, with the lock, the head.
+
+local holder, epoch, seen, packed, ttl, force = arg(), arg(), number_arg(), arg(), arg(), arg() == '1'
+
+local h = read_head()
+if not h or h.epoch ~= epoch then return { 'changed' } end
+
+local current = read_header(h, ENTRY)
+if current and current.write ~= seen and not force then return { 'changed' } end
+
+-- A lock is void once its holder's fill would be refused.
+local other, other_epoch, other_seq = string.match(redis.call('GET', LOCK) or '', '^(%x+) (%x+) (%d+)$')
+if other and other ~= holder and other_epoch == h.epoch and not force and not overtaken(h, tonumber(other_seq), packed) then
+  return { 'busy' }
+end
+
+redis.call('SET', LOCK, holder .. ' ' .. h.epoch .. ' ' .. int(h.seq), 'PX', ttl)
+-- The new number orders this load after all that began before it.
+h.writes = h.writes + 1
+save_head(h)
+return { 'held', h.raw }

@@ -1,0 +1,38 @@
+-- Invalidates a key and stores a value in its place, unless the key or a tag
+-- was invalidated after the given position.
+--
+-- With an expected write number it is a compare-and-set, and a conflict changes
+-- nothing. Without, a conflict still invalidates. An empty body stores nothing.
+
+local payload, buried, op = arg(), arg(), arg()
+local epoch, seq, guarded, expected = arg(), number_arg(), arg(), number_arg()
+local name, ttl, grace, body = arg(), number_arg(), number_arg(), arg()
+
+-- Tried before open_head lifts the memory limit, which a value must respect.
+local room = body == '' or type(redis.pcall('SET', KEYS[FIRST_OWN_KEY], '', 'PX', 1000).ok) == 'string'
+
+local h = open_head()
+local current = read_header(h, ENTRY)
+
+-- The operation's own tombstone shows that this is its second run.
+local first_run = redis.call('ZSCORE', TOMBS, op)
+if first_run then
+  if current and current.writer == nonce then return outcome(h, 'committed', tonumber(first_run), current.write) end
+  return outcome(h, 'overtaken', tonumber(first_run), 0)
+end
+
+local conflict = h.epoch ~= epoch or overtaken(h, seq, guarded)
+if expected >= 0 then
+  local same = (current and current.write or 0) == expected
+  -- The first run's tombstone could be among those that were lost.
+  if h.epoch == epoch and not same and overtaken(h, seq, '') then return outcome(h, 'unknown', 0, 0) end
+  if conflict or not same then return outcome(h, 'conflict', 0, 0) end
+end
+
+commit(h, buried .. op, payload)
+redis.call('UNLINK', ENTRY)
+if conflict then return outcome(h, 'overtaken', h.seq, 0) end
+if body == '' or not room then return outcome(h, 'committed', h.seq, 0) end
+
+put(h, name, h.writes, nonce, ttl, grace, body)
+return outcome(h, 'committed', h.seq, h.writes)
