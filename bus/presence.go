@@ -1,0 +1,37 @@
+package bus
+
+import "time"
+
+// PresenceInterval is the time between an instance's reports.
+const PresenceInterval = 2 * time.Second
+
+// Presence is an instance's report on itself, for operators. No promise depends on it.
+type Presence struct {
+	V        int    `json:"v"`
+	Instance string `json:"instance"`
+	// Name is the instance's label, by default its host's name.
+	Name string `json:"name"`
+	// State is "healthy", "redis-down", "nats-down", "isolated", "refused" or "closed".
+	State string `json:"state"`
+	// Lag is how many events the last head reads had to replay from the log.
+	Lag uint64 `json:"lag"`
+	// LeaseAgeMillis is the age of the oldest partition's last head read.
+	LeaseAgeMillis int64 `json:"lease_age_ms"`
+	// PropagationMicros is the mean time from a sender's call to applying its
+	// event here, since the last report. It relies on wall clocks.
+	PropagationMicros int64 `json:"propagation_us,omitempty"`
+
+	// The counts are totals since the instance opened.
+	L1Hits int64 `json:"l1_hits"`
+	L2Hits int64 `json:"l2_hits"`
+	Misses int64 `json:"misses"`
+
+	L1Entries int64 `json:"l1_entries"`
+	L1Bytes   int64 `json:"l1_bytes"`
+}
+
+// Report publishes a presence report without waiting.
+func (b *Bus) Report(p Presence) {
+	p.V, p.Instance = format, b.opts.Instance
+	b.post(b.ns.Presence(), marshal(p))
+}
