@@ -1,0 +1,289 @@
+package instance
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"go.opentelemetry.io/otel/codes"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/knell/knell/bus"
+	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/batch"
+	"github.com/knell/knell/l2"
+)
+
+// commitWeight is how many names share one round of committing.
+const commitWeight = 1000
+
+// job is a change for one partition that fits one script call.
+type job struct {
+	coherence.Change
+	trace   string
+	op      string
+	relayed bool
+	// firstRequest and through are set when committing requests.
+	firstRequest uint64
+	through      coherence.Progress
+}
+
+func (j job) weight() int {
+	if j.op != "" {
+		return commitWeight / 16 // It gets a script call to itself.
+	}
+	return max(j.Len(), 1)
+}
+
+// receipt is what is left to do after a commit.
+type receipt struct {
+	status   l2.CommitStatus
+	requests coherence.Progress
+	// acks end when every other instance has applied the events, in Strict mode.
+	acks []*ackWait
+	// unreplicated is set if too few replicas confirmed the commit.
+	unreplicated error
+}
+
+// Invalidate applies a change here and makes it durable. queued reports that
+// some of it is in the stream and not in Redis yet.
+//
+// Whatever it returns, short of invalid input or [ErrClosed], the change is
+// applied here and is retried until a server has it.
+func (in *Instance) Invalidate(ctx context.Context, c coherence.Change) (queued bool, err error) {
+	if in.Closed() {
+		return false, ErrClosed
+	}
+	if err := c.Validate(); err != nil || c.Empty() {
+		return false, err
+	}
+	in.counts.invalidations.Add(1)
+	if in.opts.Tracer != nil {
+		var span trace.Span
+		ctx, span = in.opts.Tracer.Start(ctx, "knell.invalidate", trace.WithSpanKind(trace.SpanKindProducer), in.changeAttributes(c))
+		defer func() {
+			if err != nil {
+				span.SetStatus(codes.Error, "not confirmed")
+			}
+			span.End()
+		}()
+	}
+	if in.store == nil {
+		in.lone.Lock()
+		defer in.lone.Unlock()
+		in.commitLone(c)
+		return false, nil
+	}
+	var out outcome
+	for _, chunk := range coherence.Pack(c) {
+		in.commitChunk(ctx, chunk, false, &out)
+	}
+	return in.conclude(ctx, &out)
+}
+
+func (in *Instance) commitLone(c coherence.Change) {
+	pos := in.Tracker.Applied(0)
+	pos.Seq++
+	in.Tracker.Apply(coherence.Event{Position: pos, Change: c}, in.Clock.Now())
+}
+
+// outcome gathers the results of one call's chunks and partitions.
+type outcome struct {
+	receipts []receipt
+	// redisErr is why something was not committed, and queueErr why it was not queued either.
+	redisErr, queueErr error
+}
+
+// commitChunk commits a chunk to each partition that it touches, and queues the
+// parts that fail. resumed is for an operation that partition 0 has already.
+func (in *Instance) commitChunk(ctx context.Context, c coherence.Change, resumed bool, out *outcome) {
+	type sending struct {
+		p    *partition
+		c    coherence.Change
+		call *batch.Call[job, receipt]
+		err  error
+	}
+	traceparent := bus.TraceOf(ctx)
+	send := func(p *partition, op string) sending {
+		s := sending{p: p, c: c.In(p.index, len(in.parts))}
+		if s.c.Empty() {
+			return s
+		}
+		if s.err = errors.Join(ctx.Err(), p.failure()); s.err == nil {
+			j := job{Change: s.c, trace: traceparent, op: op}
+			s.call = p.commits.SubmitWeighing(j, j.weight())
+		}
+		return s
+	}
+	var owed []owing
+	finish := func(s sending) {
+		if s.call != nil {
+			r, err := s.call.Wait(ctx)
+			if err == nil {
+				out.receipts = append(out.receipts, r)
+				return
+			}
+			s.err = s.p.trip(ctx, err)
+		}
+		if s.err != nil {
+			out.redisErr = s.err
+			owed = append(owed, owing{s.p, in.Tracker.Owe(s.p.index, s.c, in.Clock.Now())})
+		}
+	}
+
+	rest := in.parts
+	if resumed {
+		rest = rest[1:]
+	} else if len(rest) > 1 && c.Spreads() {
+		// Partition 0 records the operation, so that others finish it if this process dies.
+		op := l2.NewID()
+		defer in.finished.Submit(op)
+		finish(send(rest[0], op))
+		rest = rest[1:]
+	}
+	sendings := make([]sending, 0, 1)
+	for _, p := range rest {
+		sendings = append(sendings, send(p, ""))
+	}
+	for _, s := range sendings {
+		finish(s)
+	}
+	if len(owed) > 0 && out.queueErr == nil {
+		out.queueErr = in.queue(ctx, owed)
+	}
+	for _, o := range owed {
+		if o.p.failure() == nil {
+			o.p.cycle.kick()
+		}
+	}
+}
+
+func (in *Instance) finishOps(ctx context.Context, ops []string) ([]struct{}, error) {
+	return make([]struct{}, len(ops)), in.store.Finish(ctx, ops...)
+}
+
+// conclude waits for what Strict mode needs, and turns an outcome into a result.
+func (in *Instance) conclude(ctx context.Context, out *outcome) (queued bool, err error) {
+	if out.redisErr != nil {
+		switch {
+		case ctx.Err() != nil:
+			return false, fmt.Errorf("invalidation not confirmed, and will be retried: %w", ctx.Err())
+		case out.queueErr != nil:
+			return false, fmt.Errorf("invalidation applied here only, and will be retried: %w; NATS: %w", unavailable(ctx, out.redisErr), out.queueErr)
+		}
+		in.counts.queued.Add(1)
+		if in.opts.Strict || in.opts.WaitReplicas > 0 || refuses(out.redisErr) {
+			return true, fmt.Errorf("invalidation queued, but not committed: %w", unavailable(ctx, out.redisErr))
+		}
+	}
+	for _, r := range out.receipts {
+		for _, w := range r.acks {
+			if err := w.wait(ctx); err != nil {
+				return false, fmt.Errorf("invalidation committed, but not yet applied everywhere: %w", err)
+			}
+		}
+		if r.unreplicated != nil {
+			err = r.unreplicated
+		}
+	}
+	return out.redisErr != nil, err
+}
+
+// commitJobs commits the jobs that arrived together, in as few calls as it can.
+func (p *partition) commitJobs(ctx context.Context, jobs []job) ([]receipt, error) {
+	calls := jobs
+	if len(jobs) > 1 {
+		calls = nil
+		var plain []coherence.Change
+		var traceparent string
+		for _, j := range jobs {
+			if j.op != "" {
+				calls = append(calls, j)
+				continue
+			}
+			if plain = append(plain, j.Change); traceparent == "" {
+				traceparent = j.trace
+			}
+		}
+		for _, c := range coherence.Pack(plain...) {
+			calls = append(calls, job{Change: c, trace: traceparent})
+		}
+	}
+	var all receipt
+	for _, j := range calls {
+		r, err := p.commit(ctx, j)
+		if err != nil {
+			return nil, err
+		}
+		all.acks = append(all.acks, r.acks...)
+	}
+	all.unreplicated = p.replicate(ctx)
+	receipts := make([]receipt, len(jobs))
+	for i := range receipts {
+		receipts[i] = all
+	}
+	return receipts, nil
+}
+
+// commit runs the script for one job. It blocks for as long as Redis does.
+func (p *partition) commit(ctx context.Context, j job) (receipt, error) {
+	e := p.in.newEvent(j)
+	payload := e.Payload()
+	c, err := p.in.store.Invalidate(ctx, p.known(), l2.Invalidation{
+		Change: j.Change, Payload: payload, Op: j.op, FirstRequest: j.firstRequest, Through: j.through,
+	})
+	if err != nil {
+		return receipt{}, err
+	}
+	return p.committed(c, e, payload)
+}
+
+func (in *Instance) newEvent(j job) bus.Event {
+	e := bus.Event{Event: coherence.Event{Change: j.Change, Relayed: j.relayed}, Sent: time.Now(), Trace: j.trace}
+	if in.opts.Strict {
+		e.Ack = in.id
+	}
+	return e
+}
+
+// committed publishes an event that Redis has taken, and applies it here.
+func (p *partition) committed(c l2.Commit, e bus.Event, payload []byte) (receipt, error) {
+	in := p.in
+	if in.Tracker.Retired(p.index, c.Head.Epoch) != 0 {
+		return receipt{}, errRetired
+	}
+	r := receipt{status: c.Status, requests: c.Head.Requests}
+	if c.Status != l2.Committed {
+		return r, nil
+	}
+	e.Position = c.Position
+	now := in.Clock.Now()
+	if in.opts.Strict {
+		r.acks = []*ackWait{in.acks.expect(p, c.Position, c.Registry, now)}
+	}
+	p.sent.add(e.Event, payload, now)
+	if in.bus != nil {
+		in.bus.Post(c.Position, payload)
+	}
+	if in.Tracker.Apply(e.Event, now) == coherence.Foreign {
+		p.cycle.kick()
+	}
+	return r, nil
+}
+
+// replicate waits for the configured number of replicas.
+func (p *partition) replicate(ctx context.Context) error {
+	want := p.in.opts.WaitReplicas
+	if want == 0 {
+		return nil
+	}
+	got, err := p.in.store.Replicated(ctx, p.index, want, p.in.opts.Timeout/2)
+	switch {
+	case err != nil:
+		return fmt.Errorf("%w: %w", ErrNotReplicated, err)
+	case got < want:
+		return fmt.Errorf("%w: %d of %d confirmed", ErrNotReplicated, got, want)
+	}
+	return nil
+}

@@ -1,0 +1,86 @@
+package instance
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/l2"
+)
+
+// Filter selects entries by a tag or, if that is empty, by a Redis glob.
+type Filter struct{ Tag, Glob string }
+
+// Cursor is a place in a listing. The zero Cursor is its start.
+type Cursor struct {
+	Partition int
+	Offset    uint64
+}
+
+// Listed is a live entry, with the size of its value in place of the value.
+type Listed struct {
+	Key       string
+	Partition int
+	Size      int
+	l2.Entry
+}
+
+// List takes one step of a listing, which looks at about count keys and may
+// find no live entry among them. more is false at the end. An entry that is
+// written during a listing may be missed, and any may come twice.
+func (in *Instance) List(ctx context.Context, f Filter, at Cursor, count int) (found []Listed, next Cursor, more bool, err error) {
+	if at.Partition < 0 || at.Partition >= len(in.parts) {
+		return nil, at, false, coherence.Invalidf("cursor: there is no partition %d", at.Partition)
+	}
+	p := in.parts[at.Partition]
+	type step struct {
+		keys   []string
+		offset uint64
+	}
+	s, err := guarded(ctx, p, func(ctx context.Context) (s step, err error) {
+		if f.Tag != "" {
+			s.keys, s.offset, err = in.store.Members(p.index, f.Tag).Scan(ctx, at.Offset, count)
+		} else {
+			s.keys, s.offset, err = in.store.Scan(ctx, p.index, f.Glob, at.Offset, count)
+		}
+		return s, err
+	})
+	if err != nil {
+		return nil, at, false, err
+	}
+	readers := make([]Reader, len(s.keys))
+	for i, key := range s.keys {
+		readers[i] = in.StartRead(ctx, l2.Query{Key: key})
+	}
+	for i, r := range readers {
+		read, err := r.Wait(ctx)
+		if err != nil {
+			return nil, at, false, fmt.Errorf("list entries: %w", err)
+		}
+		if e := read.Live(); e != nil && (f.Tag == "" || slices.Contains(e.Tags, f.Tag)) {
+			size := len(e.Value)
+			e.Value = nil
+			found = append(found, Listed{s.keys[i], p.index, size, *e})
+		}
+	}
+	if next = (Cursor{p.index, s.offset}); s.offset == 0 {
+		next.Partition++
+	}
+	return found, next, next.Partition < len(in.parts), nil
+}
+
+// Indexed counts the unexpired rows of a tag's index, in logarithmic time. It
+// is an upper bound: rows outlive keys that are invalidated by name.
+func (in *Instance) Indexed(ctx context.Context, tag string) (total int, err error) {
+	for _, p := range in.parts {
+		n, err := guarded(ctx, p, func(ctx context.Context) (int, error) {
+			return in.store.Members(p.index, tag).Count(ctx, in.redisNow(p.index))
+		})
+		if err != nil {
+			return 0, err
+		}
+		total += n
+	}
+	return total, nil
+}

@@ -1,0 +1,129 @@
+package instance
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/knell/knell/bus"
+	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/batch"
+	"github.com/knell/knell/l2"
+)
+
+const (
+	defaultTimeout      = 2 * time.Second
+	defaultMaxStaleness = time.Second
+)
+
+// complete validates the options and fills in what is unset.
+func (o *Options) complete(ctx context.Context) error {
+	if o.Redis == nil {
+		o.Namespace = cmp.Or(o.Namespace, "local")
+	}
+	o.Timeout = cmp.Or(o.Timeout, defaultTimeout)
+	o.MaxStaleness = cmp.Or(o.MaxStaleness, defaultMaxStaleness)
+	o.Partitions = cmp.Or(o.Partitions, l2.DefaultPartitions(o.Redis))
+	if err := o.validate(); err != nil {
+		return err
+	}
+	if o.Redis == nil {
+		o.Partitions = 1
+	} else if err := o.reconcile(ctx); err != nil {
+		return err
+	}
+	o.Tuning.Tick = cmp.Or(o.Tuning.Tick, o.Interval())
+	if o.Logger == nil {
+		o.Logger = slog.New(slog.DiscardHandler)
+	}
+	if o.Sink == nil {
+		o.Sink = func(int, coherence.Change, coherence.Cause, coherence.Instant) {}
+	}
+	if o.Name == "" {
+		o.Name, _ = os.Hostname() // The name is only a label.
+	}
+	return nil
+}
+
+func (o *Options) validate() error {
+	switch {
+	case o.Redis == nil && o.NATS != nil:
+		return coherence.Invalidf("Redis: it is nil but NATS is set; set both, or use bus.Publisher to invalidate with NATS alone")
+	case o.Timeout < time.Millisecond:
+		return coherence.Invalidf("Timeout %v: the least is 1ms", o.Timeout)
+	case o.WaitReplicas < 0:
+		return coherence.Invalidf("WaitReplicas %d: the least is 0", o.WaitReplicas)
+	case o.StreamReplicas < 0 || o.StreamReplicas > 5:
+		return coherence.Invalidf("StreamReplicas %d: the range is 0 to 5", o.StreamReplicas)
+	case len(o.Name) > 256:
+		return coherence.Invalidf("Name: %d bytes, over the limit of 256", len(o.Name))
+	}
+	return errors.Join(coherence.CheckNamespace(o.Namespace), o.Settings.Validate(), l2.CheckClient(o.Redis))
+}
+
+// reconcile holds the settings against those recorded in Redis. It comes before
+// anything is made, so that a client that is refused leaves nothing behind.
+func (o *Options) reconcile(ctx context.Context) error {
+	recorded, err := o.recorded(ctx, func(ctx context.Context) (coherence.Settings, bool, error) {
+		return l2.RecordedSettings(ctx, o.Redis, o.Namespace)
+	})
+	if err != nil && (!o.StartDegraded || refuses(err)) {
+		return unavailable(ctx, err)
+	}
+	if recorded == nil && o.AdoptSettings && o.NATS != nil {
+		// Attaching to the stream reports whatever is wrong with it.
+		recorded, _ = o.recorded(ctx, o.streamSettings)
+	}
+	switch {
+	case recorded == nil:
+		return nil
+	case o.AdoptSettings:
+		o.Settings = *recorded
+		return nil
+	}
+	return o.Agree(recorded.String())
+}
+
+func (o *Options) recorded(ctx context.Context, read func(context.Context) (coherence.Settings, bool, error)) (*coherence.Settings, error) {
+	return batch.Do(ctx, o.Timeout, func(ctx context.Context) (*coherence.Settings, error) {
+		settings, ok, err := read(ctx)
+		if !ok {
+			return nil, err
+		}
+		return &settings, nil
+	})
+}
+
+func (o *Options) streamSettings(ctx context.Context) (coherence.Settings, bool, error) {
+	js, err := jetstream.New(o.NATS)
+	if err != nil {
+		return coherence.Settings{}, false, err
+	}
+	stream, err := bus.FindStream(ctx, js, o.Namespace)
+	if err != nil {
+		return coherence.Settings{}, false, err
+	}
+	return bus.RecordedSettings(&stream.CachedInfo().Config, o.Namespace)
+}
+
+// refuses reports whether a server answered, and will not have this client.
+func refuses(err error) bool {
+	return errors.Is(err, coherence.ErrSettings) || errors.Is(err, l2.ErrFormat)
+}
+
+// unavailable wraps a failure of Redis, unless the caller gave up first.
+func unavailable(ctx context.Context, err error) error {
+	switch {
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case refuses(err) || errors.Is(err, ErrUnavailable) || errors.Is(err, ErrClosed):
+		return err
+	}
+	return fmt.Errorf("%w: Redis: %w", ErrUnavailable, err)
+}
