@@ -1,0 +1,59 @@
+package knell
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/instance"
+)
+
+// Test for these with [errors.Is].
+var (
+	// ErrNotFound is what a loader returns, wrapped or not, for a key that the
+	// source does not have. The absence is cached.
+	ErrNotFound = errors.New("knell: not found")
+	// ErrMiss is returned by Peek, and by Get without a loader, for a key that is not cached.
+	ErrMiss = errors.New("knell: not cached")
+	// ErrConflict is returned by a compare-and-set or -delete that changed nothing.
+	ErrConflict = instance.ErrConflict
+	// ErrClosed is returned by every call after [Client.Close].
+	ErrClosed = instance.ErrClosed
+	// ErrUnavailable is returned by a call that needs Redis and cannot use it.
+	// Get never returns it: it loads instead.
+	ErrUnavailable = instance.ErrUnavailable
+	// ErrNotReplicated is returned by an invalidation that is committed, but that
+	// fewer than [Config.WaitReplicas] replicas have confirmed.
+	ErrNotReplicated = instance.ErrNotReplicated
+	// ErrInvalid is wrapped by errors about an option, key, tag or value. Their
+	// text names the field and the limit.
+	ErrInvalid = coherence.ErrInvalid
+	// ErrSettings is returned when Partitions, MaxStaleness or Strict differ
+	// from those recorded for the namespace.
+	ErrSettings = coherence.ErrSettings
+	// ErrRecursiveLoad is returned to a loader that asks for the key it is loading.
+	ErrRecursiveLoad = errors.New("knell: a loader asked for the key that it is loading")
+)
+
+// PanicError is what the callers of a load get if the loader panics or calls
+// [runtime.Goexit].
+type PanicError struct {
+	// Value is what was passed to panic, or nil for Goexit.
+	Value any
+	Stack []byte
+}
+
+func (e *PanicError) Error() string {
+	if e.Value == nil {
+		return fmt.Sprintf("knell: the loader called runtime.Goexit\n%s", e.Stack)
+	}
+	return fmt.Sprintf("knell: panic: %v\n%s", e.Value, e.Stack)
+}
+
+// wrap adds the operation to an error.
+func wrap(op string, err error) error {
+	if err == nil || errors.Is(err, ErrClosed) || errors.Is(err, ErrConflict) {
+		return err
+	}
+	return fmt.Errorf("knell: %s: %w", op, err)
+}

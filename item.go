@@ -1,0 +1,49 @@
+package knell
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/knell/knell/coherence"
+)
+
+// Item is a value, with where it came from.
+type Item[V any] struct {
+	Value   V
+	Source  Source
+	Version Version
+	// Stale is set for a value that is past its TTL or was expired.
+	Stale bool
+	// TTL is how long the value stays fresh. It is negative for a stale one.
+	TTL time.Duration
+}
+
+// Source says what answered a read.
+type Source uint8
+
+// The sources.
+const (
+	FromL1 Source = iota + 1
+	FromL2
+	FromLoader
+)
+
+// String returns "l1", "l2" or "loader".
+func (s Source) String() string {
+	switch s {
+	case FromL1:
+		return "l1"
+	case FromL2:
+		return "l2"
+	case FromLoader:
+		return "loader"
+	}
+	return "none"
+}
+
+// Version identifies one write of an entry, for [Cache.CompareAndSet]. Versions
+// compare with ==. The zero Version stands for no value.
+type Version struct{ v coherence.Version }
+
+// String returns the version as it appears in an HTTP ETag.
+func (v Version) String() string { return fmt.Sprintf("%v-%d", v.v.Epoch, v.v.Write) }

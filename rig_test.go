@@ -1,0 +1,295 @@
+package knell
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+	"github.com/redis/go-redis/v9"
+
+	"github.com/knell/knell/bus"
+	"github.com/knell/knell/internal/link"
+	"github.com/knell/knell/internal/testenv"
+)
+
+func TestMain(m *testing.M) { testenv.Main(m) }
+
+// Test fleets have a long lease and never renew it unasked, so that nothing
+// happens behind a test's back. node.pause runs the lease out.
+const (
+	testNamespace = "shop"
+	testStaleness = time.Hour
+	testPrefix    = "knell:{" + testNamespace + ":0}:"
+)
+
+// fleet is a Redis, a NATS and a source, to which a test adds instances.
+type fleet struct {
+	t     *testing.T
+	ctx   context.Context
+	redis *testenv.RedisServer
+	nats  *testenv.NATSServer
+	// rdb and nc belong to the test, and go through no link.
+	rdb *redis.Client
+	nc  *nats.Conn
+	db  *table
+}
+
+func newFleet(t *testing.T, redisArgs ...string) *fleet {
+	t.Helper()
+	f := &fleet{t: t, ctx: testenv.Context(t), redis: testenv.Redis(t, redisArgs...), nats: testenv.NATS(t), db: newTable()}
+	f.rdb, f.nc = f.redis.Client(t), f.nats.Conn(t)
+	return f
+}
+
+// node is one instance, with a cache named "product" over the fleet's source.
+type node struct {
+	*Cache[int, string]
+	t   *testing.T
+	ctx context.Context
+	// client shadows the cache's own field.
+	client              *Client
+	redisLink, natsLink *link.Link
+	nc                  *nats.Conn
+	redis               *redisTap
+}
+
+// setup adjusts an instance before it opens.
+type setup func(*Config, *Options[int, string])
+
+func withConfig(change func(*Config)) setup {
+	return func(cfg *Config, _ *Options[int, string]) { change(cfg) }
+}
+
+func withOptions(change func(*Options[int, string])) setup {
+	return func(_ *Config, opts *Options[int, string]) { change(opts) }
+}
+
+var (
+	withoutNATS = withConfig(func(cfg *Config) { cfg.NATS = nil })
+	withoutLock = withOptions(func(o *Options[int, string]) { o.FleetWait = -1 })
+)
+
+// ticking gives an instance a real lease, renewed in the background.
+func ticking(maxStaleness time.Duration) setup {
+	return withConfig(func(cfg *Config) { cfg.MaxStaleness, cfg.tuning.Tick = maxStaleness, 0 })
+}
+
+func (f *fleet) config() Config {
+	cfg := Config{Redis: f.rdb, NATS: f.nc, Namespace: testNamespace, MaxStaleness: testStaleness, Timeout: 10 * time.Second}
+	cfg.tuning.Tick = 1000 * time.Hour
+	return cfg
+}
+
+func (f *fleet) join(setups ...setup) *node {
+	f.t.Helper()
+	n := &node{t: f.t, ctx: f.ctx, redis: &redisTap{}}
+	rdb, redisLink := f.redis.Linked(f.t, func(o *redis.Options) { o.DialerRetries, o.MaxRetries = 1, -1 })
+	rdb.AddHook(n.redis)
+	cfg, opts := f.config(), Options[int, string]{Load: f.db.load, TTL: 100 * time.Hour}
+	n.redisLink = redisLink
+	n.nc, n.natsLink = f.nats.Linked(f.t)
+	cfg.Redis, cfg.NATS = rdb, n.nc
+	for _, s := range setups {
+		s(&cfg, &opts)
+	}
+	n.open(cfg, opts)
+	return n
+}
+
+// lone returns an instance without servers.
+func lone(t *testing.T, db *table, setups ...setup) *node {
+	t.Helper()
+	n := &node{t: t, ctx: testenv.Context(t)}
+	cfg, opts := Config{}, Options[int, string]{Load: db.load, TTL: 100 * time.Hour}
+	for _, s := range setups {
+		s(&cfg, &opts)
+	}
+	n.open(cfg, opts)
+	return n
+}
+
+func (n *node) open(cfg Config, opts Options[int, string]) {
+	n.t.Helper()
+	var err error
+	n.client, err = Open(n.ctx, cfg)
+	must(n.t, err)
+	n.t.Cleanup(func() { _ = n.client.Close() })
+	n.Cache, err = New(n.client, "product", opts)
+	must(n.t, err)
+}
+
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func wantErr(t testing.TB, err, want error) {
+	t.Helper()
+	if !errors.Is(err, want) {
+		t.Fatalf("got error %v, want %v", err, want)
+	}
+}
+
+func equal[T comparable](t testing.TB, what string, got, want T) {
+	t.Helper()
+	if got != want {
+		t.Fatalf("%s: got %v, want %v", what, got, want)
+	}
+}
+
+// expect reads a key, and checks the value and, if given, what answered.
+func (n *node) expect(key int, value string, from ...Source) Item[string] {
+	n.t.Helper()
+	item, err := n.GetItem(n.ctx, key)
+	must(n.t, err)
+	equal(n.t, fmt.Sprintf("key %d, from %v", key, item.Source), item.Value, value)
+	for _, source := range from {
+		equal(n.t, fmt.Sprintf("source of key %d", key), item.Source, source)
+	}
+	// Get has a fast path of its own.
+	if item.Source == FromL1 && !item.Stale {
+		got, err := n.Get(n.ctx, key)
+		must(n.t, err)
+		equal(n.t, fmt.Sprintf("key %d, from Get", key), got, value)
+	}
+	return item
+}
+
+// get reads a key through the fast path.
+func (n *node) get(key int) string {
+	n.t.Helper()
+	value, err := n.Get(n.ctx, key)
+	must(n.t, err)
+	return value
+}
+
+func (n *node) sync() {
+	n.t.Helper()
+	must(n.t, n.client.Sync(n.ctx))
+}
+
+// pause is what a frozen process wakes up to: its lease has run out.
+func (n *node) pause() { n.client.in.Clock.Skip(n.client.in.Settings().MaxStaleness) }
+
+func (n *node) until(what string, cond func(Stats) bool) {
+	n.t.Helper()
+	testenv.Eventually(n.t, what, func() bool { return cond(n.client.Stats()) })
+}
+
+// cutNATS cuts the instance from NATS, and returns once its connection knows.
+func (n *node) cutNATS() {
+	n.t.Helper()
+	n.natsLink.Cut(link.Both)
+	testenv.Eventually(n.t, "the NATS connection to drop", func() bool { return !n.nc.IsConnected() })
+}
+
+func (n *node) healNATS() {
+	n.t.Helper()
+	n.natsLink.Heal()
+	testenv.Eventually(n.t, "NATS to reconnect", n.nc.IsConnected)
+}
+
+// cutRedis cuts the instance from Redis, and returns once its breaker is open.
+func (n *node) cutRedis() {
+	n.t.Helper()
+	n.redisLink.Cut(link.Both)
+	wantErr(n.t, n.client.Sync(n.ctx), ErrUnavailable)
+}
+
+func (n *node) healRedis() {
+	n.t.Helper()
+	n.redisLink.Heal()
+	testenv.EventuallyNoError(n.t, "Redis to answer", func() error { return n.client.Sync(n.ctx) })
+}
+
+// pending is a call that runs in the background.
+type pending struct {
+	t    *testing.T
+	done chan struct{}
+	item Item[string]
+	err  error
+}
+
+func (n *node) start(key int) *pending { return n.startWith(n.ctx, key) }
+
+func (n *node) startWith(ctx context.Context, key int) *pending {
+	p := &pending{t: n.t, done: make(chan struct{})}
+	go func() {
+		defer close(p.done)
+		p.item, p.err = n.GetItem(ctx, key)
+	}()
+	return p
+}
+
+// joinFlight starts a read, and returns once it waits for a flight.
+func (n *node) joinFlight(key int) *pending {
+	n.t.Helper()
+	ctx := &watchedContext{Context: n.ctx, waiting: make(chan struct{})}
+	p := n.startWith(ctx, key)
+	select {
+	case <-ctx.waiting:
+	case <-p.done:
+		n.t.Fatalf("the read did not wait: %v, %v", p.item, p.err)
+	}
+	return p
+}
+
+// watchedContext tells when a call first waits on it.
+type watchedContext struct {
+	context.Context
+	once    sync.Once
+	waiting chan struct{}
+}
+
+func (c *watchedContext) Done() <-chan struct{} {
+	c.once.Do(func() { close(c.waiting) })
+	return c.Context.Done()
+}
+
+func (p *pending) wait() (Item[string], error) {
+	<-p.done
+	return p.item, p.err
+}
+
+func (p *pending) expect(value string) {
+	p.t.Helper()
+	item, err := p.wait()
+	must(p.t, err)
+	equal(p.t, "value of the background read", item.Value, value)
+}
+
+func (f *fleet) publisher() *bus.Publisher {
+	f.t.Helper()
+	p, err := bus.NewPublisher(f.nc, testNamespace)
+	must(f.t, err)
+	return p
+}
+
+func (f *fleet) jetStream() jetstream.JetStream {
+	f.t.Helper()
+	js, err := jetstream.New(f.nc)
+	must(f.t, err)
+	return js
+}
+
+func (f *fleet) stream() jetstream.Stream {
+	f.t.Helper()
+	stream, err := bus.FindStream(f.ctx, f.jetStream(), testNamespace)
+	must(f.t, err)
+	return stream
+}
+
+// evict removes keys of partition 0, as Redis may at any time.
+func (f *fleet) evict(names ...string) {
+	f.t.Helper()
+	for _, name := range names {
+		equal(f.t, "keys named "+name, f.rdb.Del(f.ctx, testPrefix+name).Val(), 1)
+	}
+}

@@ -1,0 +1,136 @@
+package knell
+
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/knell/knell/bus"
+	"github.com/knell/knell/internal/instance"
+)
+
+// State says which servers a client can use.
+type State string
+
+// The states. docs/operations.md says how each behaves.
+const (
+	Healthy = State(instance.Healthy)
+	// RedisDown: some partition is out of reach. Misses load into L1 alone, and
+	// invalidations are queued in the stream.
+	RedisDown = State(instance.RedisDown)
+	// NATSDown: invalidations spread through Redis, within MaxStaleness.
+	NATSDown = State(instance.NATSDown)
+	// Isolated: both are out of reach. L1 is off, and every Get loads.
+	Isolated = State(instance.Isolated)
+	// Refused: the namespace now has other settings or a newer format. Every Get loads.
+	Refused = State(instance.Refused)
+	Closed  = State(instance.Closed)
+)
+
+// Stats describe a client. The counts are totals since it opened.
+type Stats struct {
+	// State says which servers the client can use, and Err why not.
+	State State
+	Err   error
+	// Leased reports whether L1 may be served now, in every partition.
+	Leased bool
+	// LeaseAge is the time since Redis last renewed the oldest partition's lease.
+	LeaseAge time.Duration
+	// Lag is how many events the last renewals had to replay from the log.
+	Lag uint64
+	// Pending counts the invalidations that the client knows Redis may lack.
+	Pending int
+
+	// Invalidations counts this client's own invalidations and writes, and
+	// Queued those that went to the stream because Redis was out of reach.
+	Invalidations, Queued int64
+	// Events counts other instances' events that came over the bus, Replayed
+	// those that came from the log, and Republished those that the stream lacked.
+	Events, Replayed, Republished int64
+	// Requests counts the requests seen, and RequestsCommitted those committed
+	// here, once for each partition.
+	Requests, RequestsCommitted int64
+	// Malformed counts messages that could not be read in full.
+	Malformed int64
+	// Drops counts the times that L1 was dropped because missed events could not
+	// be replayed, and EpochChanges those when Redis was flushed, restarted or
+	// failed over.
+	Drops, EpochChanges int64
+	// Lapses counts the times that a call had to wait for the lease.
+	Lapses int64
+	// RedisFailures counts the times that a partition was found out of reach.
+	RedisFailures int64
+
+	// Caches holds each cache's figures by its name.
+	Caches map[string]CacheStats
+}
+
+// CacheStats describe a cache on one instance.
+type CacheStats struct {
+	// Each key that is read counts as one of these three.
+	L1Hits, L2Hits, Misses int64
+	// StaleHits counts the hits that returned a stale value.
+	StaleHits int64
+	// Loads counts calls of a loader, and LoadErrors those that failed.
+	Loads, LoadErrors int64
+	// Refreshes counts the keys for which a background refresh began.
+	Refreshes int64
+	// LockWaits counts the loads that waited for another instance's.
+	LockWaits int64
+	// CooldownHits counts the loads that a cooldown turned away.
+	CooldownHits int64
+	// RefusedFills counts loaded values that an invalidation overtook.
+	RefusedFills int64
+	// Oversized and EncodeErrors count loaded values that were returned uncached.
+	Oversized, EncodeErrors int64
+	// DecodeErrors counts L2 entries that were of another type, or unreadable.
+	DecodeErrors int64
+
+	// Entries and Bytes are what L1 holds now. Invalidated and expired entries
+	// count until they are swept, within 30 s. Bytes is an estimate that errs high.
+	Entries, Bytes int64
+	// Evictions counts entries that left L1 to keep it within its bounds.
+	Evictions int64
+}
+
+type cacheCounters struct {
+	l2Hits, misses, staleHits             atomic.Int64
+	loads, loadErrors, refreshes          atomic.Int64
+	lockWaits, cooldownHits, refusedFills atomic.Int64
+	oversized, encodeErrors, decodeErrors atomic.Int64
+}
+
+// Stats returns the figures of the client and its caches.
+func (c *Client) Stats() Stats {
+	s := c.in.Stats()
+	stats := Stats{
+		State: State(s.State), Err: s.Err, Leased: s.Leased, LeaseAge: s.LeaseAge, Lag: s.Lag, Pending: s.Pending,
+		Invalidations: s.Invalidations, Queued: s.Queued, Events: s.Events, Replayed: s.Replayed, Republished: s.Republished,
+		Requests: s.Requests, RequestsCommitted: s.RequestsCommitted, Malformed: s.Malformed,
+		Drops: s.Drops, EpochChanges: s.EpochChanges, Lapses: s.Lapses, RedisFailures: s.RedisFailures,
+		Caches: make(map[string]CacheStats),
+	}
+	for name, m := range *c.caches.Load() {
+		stats.Caches[name] = m.Stats()
+	}
+	return stats
+}
+
+// Stats returns the cache's figures.
+func (c *Cache[K, V]) Stats() CacheStats {
+	n, usage := &c.counts, c.store.Usage()
+	return CacheStats{
+		L1Hits: c.l1Hits.total(), L2Hits: n.l2Hits.Load(), Misses: n.misses.Load(), StaleHits: n.staleHits.Load(),
+		Loads: n.loads.Load(), LoadErrors: n.loadErrors.Load(), Refreshes: n.refreshes.Load(),
+		LockWaits: n.lockWaits.Load(), CooldownHits: n.cooldownHits.Load(), RefusedFills: n.refusedFills.Load(),
+		Oversized: n.oversized.Load(), EncodeErrors: n.encodeErrors.Load(), DecodeErrors: n.decodeErrors.Load(),
+		Entries: int64(usage.Entries), Bytes: usage.Bytes, Evictions: usage.Evictions,
+	}
+}
+
+func (c *Client) describe(p *bus.Presence) {
+	for _, m := range *c.caches.Load() {
+		s := m.Stats()
+		p.L1Hits, p.L2Hits, p.Misses = p.L1Hits+s.L1Hits, p.L2Hits+s.L2Hits, p.Misses+s.Misses
+		p.L1Entries, p.L1Bytes = p.L1Entries+s.Entries, p.L1Bytes+s.Bytes
+	}
+}

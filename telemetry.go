@@ -1,0 +1,108 @@
+package knell
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/codes"
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/knell/knell/internal/instance"
+)
+
+const instrumentation = "github.com/knell/knell"
+
+func counter(name, help string, read func(*CacheStats) int64) instance.Figure[CacheStats] {
+	return instance.Figure[CacheStats]{Name: "knell.cache." + name, Help: help, Read: read}
+}
+
+var cacheFigures = []instance.Figure[CacheStats]{
+	counter("l1.hits", "Reads answered by L1.", func(s *CacheStats) int64 { return s.L1Hits }),
+	counter("l2.hits", "Reads answered by L2.", func(s *CacheStats) int64 { return s.L2Hits }),
+	counter("misses", "Reads answered by neither tier.", func(s *CacheStats) int64 { return s.Misses }),
+	counter("stale.hits", "Reads that returned a stale value.", func(s *CacheStats) int64 { return s.StaleHits }),
+	counter("loads", "Calls of a loader.", func(s *CacheStats) int64 { return s.Loads }),
+	counter("load.errors", "Calls of a loader that failed.", func(s *CacheStats) int64 { return s.LoadErrors }),
+	counter("refreshes", "Keys refreshed in the background.", func(s *CacheStats) int64 { return s.Refreshes }),
+	counter("lock.waits", "Loads that waited for another instance.", func(s *CacheStats) int64 { return s.LockWaits }),
+	counter("cooldown.hits", "Loads turned away by a cooldown.", func(s *CacheStats) int64 { return s.CooldownHits }),
+	counter("refused.fills", "Loads overtaken by an invalidation.", func(s *CacheStats) int64 { return s.RefusedFills }),
+	counter("oversized", "Values too large to cache.", func(s *CacheStats) int64 { return s.Oversized }),
+	counter("encode.errors", "Values that could not be encoded.", func(s *CacheStats) int64 { return s.EncodeErrors }),
+	counter("decode.errors", "L2 entries of another type, or unreadable.", func(s *CacheStats) int64 { return s.DecodeErrors }),
+	counter("evictions", "Entries evicted from L1.", func(s *CacheStats) int64 { return s.Evictions }),
+	{Name: "knell.cache.entries", Help: "Entries in L1.", Gauge: true, Read: func(s *CacheStats) int64 { return s.Entries }},
+	{Name: "knell.cache.resident", Unit: "By", Help: "Estimated size of L1.", Gauge: true, Read: func(s *CacheStats) int64 { return s.Bytes }},
+}
+
+// telemetry is a client's own metrics and spans. A hit never touches it.
+type telemetry struct {
+	tracer       trace.Tracer
+	meter        metric.Meter
+	namespace    attribute.KeyValue
+	loadTime     metric.Float64Histogram
+	registration metric.Registration
+}
+
+func newTelemetry(cfg *Config) (t telemetry) {
+	if cfg.TracerProvider != nil {
+		t.tracer = cfg.TracerProvider.Tracer(instrumentation)
+	}
+	if cfg.MeterProvider != nil {
+		t.meter = cfg.MeterProvider.Meter(instrumentation)
+	}
+	return t
+}
+
+func (t *telemetry) start(c *Client) (err error) {
+	if t.namespace = c.in.Label(); t.meter == nil {
+		return nil
+	}
+	t.loadTime, err = t.meter.Float64Histogram("knell.cache.load.duration", metric.WithUnit("s"),
+		metric.WithDescription("Time that a loader took."), metric.WithExplicitBucketBoundaries(instance.LatencyBuckets...))
+	if err != nil {
+		return fmt.Errorf("metric knell.cache.load.duration: %w", err)
+	}
+	t.registration, err = instance.Observe(t.meter, cacheFigures, func(report func(*CacheStats, ...attribute.KeyValue)) {
+		for name, m := range *c.caches.Load() {
+			stats := m.Stats()
+			report(&stats, t.namespace, attribute.String("knell.cache", name))
+		}
+	})
+	return err
+}
+
+func (t *telemetry) stop() error {
+	if t.registration == nil {
+		return nil
+	}
+	return t.registration.Unregister()
+}
+
+// startLoad begins the span and timing of a load. A loader's error stays out of
+// the span, since it often quotes the key.
+func (t *telemetry) startLoad(ctx context.Context, cache string, keys int) (_ context.Context, end func(failed bool)) {
+	if t.tracer == nil && t.meter == nil {
+		return ctx, func(bool) {}
+	}
+	began, label := time.Now(), attribute.String("knell.cache", cache)
+	var span trace.Span
+	if t.tracer != nil {
+		ctx, span = t.tracer.Start(ctx, "knell.load", trace.WithAttributes(t.namespace, label, attribute.Int("knell.keys", keys)))
+	}
+	return ctx, func(failed bool) {
+		if t.loadTime != nil {
+			t.loadTime.Record(ctx, time.Since(began).Seconds(), metric.WithAttributes(t.namespace, label))
+		}
+		if span == nil {
+			return
+		}
+		if failed {
+			span.SetStatus(codes.Error, "load failed")
+		}
+		span.End()
+	}
+}
