@@ -1,0 +1,19 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/knell/knell/services/demo"
+)
+
+func demoCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "demo",
+		Short: "Watch three instances keep an invalidation, on embedded servers",
+		Long: `Runs three instances over a small product table, on embedded NATS and on
+redis-server (or miniredis, if there is none on PATH), and prints what it
+observes. It ends by itself in a few seconds, and fails on any stale read.`,
+		Args: noArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return demo.Run(cmd.Context(), cmd.OutOrStdout()) },
+	}
+}

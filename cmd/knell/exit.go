@@ -1,0 +1,81 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"regexp"
+
+	"github.com/spf13/cobra"
+
+	"github.com/knell/knell/internal/plain"
+)
+
+// Exit codes.
+const (
+	exitFailed      = 1
+	exitUsage       = 2
+	exitMiss        = 3
+	exitInterrupted = 130
+)
+
+// exitError gives an error an exit code other than exitFailed.
+type exitError struct {
+	error
+	code int
+}
+
+func (e exitError) Unwrap() error { return e.error }
+
+// usagef reports a fault in the flags, the arguments or the input.
+func usagef(format string, args ...any) error {
+	return exitError{fmt.Errorf(format, args...), exitUsage}
+}
+
+// noArgs is cobra.NoArgs without the echo: a stray argument may be a secret.
+func noArgs(cmd *cobra.Command, args []string) error {
+	if len(args) > 0 {
+		return fmt.Errorf("%s takes no arguments, only flags", cmd.Name())
+	}
+	return nil
+}
+
+// execute runs the command line, reports its error and returns the exit code.
+func execute(ctx context.Context, root *cobra.Command) int {
+	// Whatever fails before a command runs is a mistake in the command line.
+	ran := false
+	for _, cmd := range root.Commands() {
+		if run := cmd.RunE; run != nil {
+			cmd.RunE = func(cmd *cobra.Command, args []string) error {
+				ran = true
+				return run(cmd, args)
+			}
+		}
+	}
+	cmd, err := root.ExecuteContextC(ctx)
+	if err == nil {
+		return 0
+	}
+	if !ran {
+		fmt.Fprintf(root.ErrOrStderr(), "knell: %s\nSee \"%s --help\".\n", plain.Text(withoutEcho(err)), cmd.CommandPath())
+		return exitUsage
+	}
+	fmt.Fprintf(root.ErrOrStderr(), "knell: %s\n", plain.Text(err.Error()))
+	if coded, ok := errors.AsType[exitError](err); ok {
+		return coded.code
+	} else if ctx.Err() != nil {
+		return exitInterrupted
+	}
+	return exitFailed
+}
+
+// The parser quotes what it cannot read, which may be a URL with a password, or
+// "-token=secret" with a dash missing.
+var (
+	echoedCredentials = regexp.MustCompile(`://.*@`)
+	echoedFlag        = regexp.MustCompile(`( in -[^=]*|bad flag syntax: [^=]*)=.*`)
+)
+
+func withoutEcho(err error) string {
+	return echoedFlag.ReplaceAllString(echoedCredentials.ReplaceAllString(err.Error(), "://***@"), "$1")
+}

@@ -1,0 +1,53 @@
+// Command knell runs, inspects and invalidates knell caches. docs/cli.md is its manual.
+package main
+
+import (
+	"context"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/redis/go-redis/v9/logging"
+	"github.com/spf13/cobra"
+)
+
+func subcommands() []*cobra.Command {
+	return []*cobra.Command{
+		demoCommand(),
+		versionCommand(),
+	}
+}
+
+func main() {
+	// go-redis would print each failed dial; the commands report what matters.
+	logging.Disable()
+
+	signals := []os.Signal{os.Interrupt, syscall.SIGTERM}
+	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
+		signals = append(signals, syscall.SIGHUP)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), signals...)
+	// The first signal asks the command to finish, and a second ends the process.
+	context.AfterFunc(ctx, stop)
+	os.Exit(execute(ctx, rootCommand()))
+}
+
+func rootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "knell",
+		Short: "A two-tier cache in which an invalidation holds",
+		Long: `knell is a two-tier cache in which an invalidation holds: L1 in each instance's
+memory, L2 in Redis, and invalidations on NATS JetStream.
+
+Start with "knell demo", which needs no servers.`,
+		Version:           buildVersion().Version,
+		SilenceUsage:      true,
+		SilenceErrors:     true,
+		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error { return readEnvironment(cmd.Flags()) },
+	}
+	for _, cmd := range subcommands() {
+		bindEnvironment(cmd.Flags())
+		root.AddCommand(cmd)
+	}
+	return root
+}
