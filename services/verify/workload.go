@@ -1,0 +1,121 @@
+package verify
+
+import (
+	"context"
+	"math/rand/v2"
+	"sync"
+	"time"
+)
+
+const (
+	// With two of each, one member's calls race each other too.
+	readers, writers = 2, 2
+
+	// A reader works in bursts, so that pacing costs little.
+	burstsPerSecond = 40
+	maxBurst        = 1024
+	batchKeys       = 8
+
+	// callLimit ends a call that hangs. It is far above every timeout of the cache.
+	callLimit = time.Minute
+)
+
+// Workload is the traffic of one member.
+type Workload struct {
+	// Seed chooses the keys and operations. It cannot fix how they interleave.
+	Seed uint64
+	// Reads and Writes are rates per second, which a slow cache may not reach.
+	Reads, Writes float64
+}
+
+// Work reads and writes until ctx ends, and waits for the writes it has begun.
+func (m *Member) Work(ctx context.Context, w Workload) {
+	var all sync.WaitGroup
+	stream := uint64(m.id) << 8
+	start := func(loop func(context.Context, *rand.Rand, float64), n int, rate float64) {
+		for i := 0; i < n && rate > 0; i++ {
+			stream++
+			rng := rand.New(rand.NewPCG(w.Seed, stream))
+			all.Go(func() { loop(ctx, rng, rate/float64(n)) })
+		}
+	}
+	start(m.readLoop, readers, w.Reads)
+	start(m.writeLoop, writers, w.Writes)
+	all.Wait()
+}
+
+func (m *Member) readLoop(ctx context.Context, rng *rand.Rand, rate float64) {
+	burst := int64(min(max(rate/burstsPerSecond, 1), maxBurst))
+	for next := time.Now(); sleep(ctx, time.Until(next)); {
+		var t tally
+		limited, cancel := context.WithTimeout(ctx, callLimit)
+		for n := int64(0); n < burst && limited.Err() == nil; n++ {
+			if key := rng.IntN(m.source.spec.Keys); rng.IntN(64) == 0 {
+				m.getMany(limited, m.neighbours(key), &t)
+			} else {
+				_, _ = m.get(limited, key, &t) // It counts its errors.
+			}
+		}
+		cancel()
+		next = next.Add(time.Duration(float64(max(t[countReads], burst)) / rate * float64(time.Second)))
+		m.source.add(&t)
+		// Only a little lost time is made up for.
+		if floor := time.Now().Add(-time.Second); next.Before(floor) {
+			next = floor
+		}
+	}
+}
+
+// neighbours returns a batch of keys from key on, all of its cache.
+func (m *Member) neighbours(key int) []int {
+	keys := make([]int, 0, batchKeys)
+	for k := key; k < m.source.spec.Keys && len(keys) < batchKeys; k++ {
+		if servesStale(k) == servesStale(key) {
+			keys = append(keys, k)
+		}
+	}
+	return keys
+}
+
+func (m *Member) writeLoop(ctx context.Context, rng *rand.Rand, rate float64) {
+	for sleep(ctx, time.Duration(rng.ExpFloat64()/rate*float64(time.Second))) {
+		limited, cancel := context.WithTimeout(context.WithoutCancel(ctx), callLimit)
+		m.writeOnce(limited, rng)
+		cancel()
+	}
+}
+
+// writeOnce ignores errors, which the source has recorded.
+func (m *Member) writeOnce(ctx context.Context, rng *rand.Rand) {
+	spec := m.source.spec
+	pick := func() int { return Reserved + rng.IntN(spec.Keys-Reserved) }
+	key, tag := pick(), rng.IntN(spec.tags())
+	// Reading at once, here, sets a load against the next invalidation and
+	// checks the promise that has no delay.
+	var t tally
+	defer m.source.add(&t)
+	defer func() { _, _ = m.get(ctx, key, &t) }()
+
+	// Most writes are narrow, since a wide one would hide an invalidation that was lost.
+	switch n := rng.IntN(1000); {
+	case n < 450:
+		_ = m.Write(ctx, OpInvalidate, key)
+	case n < 520:
+		_ = m.Write(ctx, OpInvalidate, key, pick(), pick())
+	case n < 680:
+		_ = m.Write(ctx, OpSet, key)
+	case n < 780:
+		tag, _ = m.source.tagOf(key, m.source.subjects[key].version.Load())
+		_ = m.Write(ctx, OpInvalidateTags, tag)
+	case n < 900:
+		_ = m.Write(ctx, OpRequest, key)
+	case n < 930:
+		_ = m.Write(ctx, OpRequestTags, tag)
+	case n < 980:
+		_ = m.cacheOf(key).Expire(ctx, key)
+	case n < 999:
+		_ = m.client.ExpireTags(ctx, tagName(tag))
+	default:
+		_ = m.Write(ctx, OpClear, 0)
+	}
+}
