@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strconv"
 	"sync"
 	"testing"
 	"time"
@@ -292,4 +293,28 @@ func (f *fleet) evict(names ...string) {
 	for _, name := range names {
 		equal(f.t, "keys named "+name, f.rdb.Del(f.ctx, testPrefix+name).Val(), 1)
 	}
+}
+
+// age lets time pass for the entries in Redis, and for the given instances.
+func (f *fleet) age(d time.Duration, nodes ...*node) {
+	f.t.Helper()
+	const freshAt, deadAt, width = 54, 66, 12
+	for _, key := range f.rdb.Keys(f.ctx, testPrefix+"e:*").Val() {
+		raw := f.rdb.Get(f.ctx, key).Val()
+		for _, at := range []int{freshAt, deadAt} {
+			deadline, err := strconv.ParseInt(raw[at:at+width], 16, 64)
+			must(f.t, err)
+			must(f.t, f.rdb.SetRange(f.ctx, key, int64(at), fmt.Sprintf("%012x", deadline-d.Milliseconds())).Err())
+		}
+	}
+	for _, n := range nodes {
+		n.client.in.Clock.Skip(d)
+		n.sync()
+	}
+}
+
+// idle waits until the instance has no load or refresh of a key running.
+func (n *node) idle() {
+	n.t.Helper()
+	testenv.Eventually(n.t, "refreshes to end", func() bool { return len(n.refreshes) == 0 })
 }

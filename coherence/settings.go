@@ -28,10 +28,10 @@ const (
 // Validate names the first setting that is out of range.
 func (s Settings) Validate() error {
 	if s.Partitions < 1 || s.Partitions > MaxPartitions {
-		return fmt.Errorf("invalid Partitions %d: the range is 1 to %d", s.Partitions, MaxPartitions)
+		return Invalidf("Partitions %d: the range is 1 to %d", s.Partitions, MaxPartitions)
 	}
 	if s.MaxStaleness < MinMaxStaleness || s.MaxStaleness > MaxMaxStaleness {
-		return fmt.Errorf("invalid MaxStaleness %v: the range is %v to %v", s.MaxStaleness, MinMaxStaleness, MaxMaxStaleness)
+		return Invalidf("MaxStaleness %v: the range is %v to %v", s.MaxStaleness, MinMaxStaleness, MaxMaxStaleness)
 	}
 	return nil
 }

@@ -84,6 +84,7 @@ func (p *partition) setDown(err error) (flipped bool) {
 		if err != nil {
 			p.in.counts.redisFailures.Add(1)
 			p.in.stream.cycle.kick()
+			p.in.upkeep.cycle.kick()
 		}
 		p.in.stateChanged()
 	}

@@ -1,0 +1,195 @@
+package knell
+
+import (
+	"fmt"
+	"net"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/l2"
+	"github.com/knell/knell/services/embedded"
+)
+
+func TestRestartFromAnOldSnapshot(t *testing.T) {
+	for name, args := range map[string][]string{
+		"replication id":   nil,
+		"INFO denied, lag": strings.Fields("--user default on nopass ~* &* +@all -info"),
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := newFleet(t, args...)
+			a := f.join()
+			f.db.put(1, "old")
+			a.expect(1, "old")
+			must(t, f.rdb.Save(f.ctx).Err())
+			f.db.put(1, "new")
+			must(t, a.Invalidate(f.ctx, 1))
+
+			must(t, f.redis.Kill())
+			must(t, f.redis.Restart(f.ctx, embedded.KeepData))
+			equal(t, "entries restored", f.rdb.Exists(f.ctx, testPrefix+"e:product:1").Val(), 1)
+			if args == nil {
+				// One that never saw the invalidation has only the replication id to go by.
+				f.join(withoutNATS).expect(1, "new", FromLoader)
+			}
+			a.expect(1, "new")
+			a.healRedis()
+			a.expect(1, "new")
+			equal(t, "epoch changes", a.client.Stats().EpochChanges, 1)
+		})
+	}
+}
+
+// replica starts a replica of the fleet's Redis, and returns once it is in step.
+func (f *fleet) replica() (*testenv.RedisServer, *redis.Client) {
+	host, port, err := net.SplitHostPort(f.redis.Addr())
+	must(f.t, err)
+	must(f.t, f.rdb.ConfigSet(f.ctx, "repl-diskless-sync-delay", "0").Err())
+	server := testenv.Redis(f.t, "--replicaof", host, port)
+	testenv.Eventually(f.t, "the replica to attach", func() bool {
+		return strings.Contains(f.rdb.Info(f.ctx, "replication").Val(), "state=online")
+	})
+	return server, server.Client(f.t)
+}
+
+func TestWaitReplicas(t *testing.T) {
+	f := newFleet(t)
+	server, replica := f.replica()
+	waits := func(timeout time.Duration) setup {
+		return withConfig(func(cfg *Config) { cfg.WaitReplicas, cfg.Timeout = 1, timeout })
+	}
+	a := f.join(waits(testenv.Patience))
+	must(t, a.Set(f.ctx, 1, "set"))
+	equal(t, "entries on the replica", replica.Exists(f.ctx, testPrefix+"e:product:1").Val(), 1)
+	must(t, a.Invalidate(f.ctx, 1))
+	equal(t, "entries on the replica", replica.Exists(f.ctx, testPrefix+"e:product:1").Val(), 0)
+
+	must(t, server.Pause())
+	wantErr(t, f.join(waits(3*time.Second)).Invalidate(f.ctx, 1), ErrNotReplicated)
+	must(t, server.Resume())
+}
+
+func TestInstanceLeftOnTheOldPrimary(t *testing.T) {
+	f := newFleet(t)
+	_, promoted := f.replica()
+	left := f.join()
+	f.db.put(1, "old")
+	f.db.put(2, "old")
+	left.expect(1, "old")
+	left.expect(2, "old")
+	testenv.Eventually(t, "the replica to have both entries", func() bool { return promoted.Exists(f.ctx, testPrefix+"e:product:2").Val() == 1 })
+	must(t, promoted.Do(f.ctx, "REPLICAOF", "NO", "ONE").Err())
+
+	// It has not heard of the failover, and commits to the old primary a write
+	// that the new one has cached already.
+	left.cutNATS()
+	moved := f.join(withConfig(func(cfg *Config) { cfg.Redis = promoted }))
+	moved.expect(1, "old", FromLoader)
+	f.db.put(1, "new")
+	must(t, left.Invalidate(f.ctx, 1))
+	f.db.put(2, "new")
+	must(t, moved.Invalidate(f.ctx, 2))
+
+	left.healNATS()
+	testenv.Eventually(t, "the old primary to be shunned", func() bool {
+		_ = left.client.Sync(f.ctx)
+		return left.client.Stats().State == RedisDown
+	})
+	testenv.Eventually(t, "the write to be relayed", func() bool { return moved.get(1) == "new" })
+	moved.sync()
+	f.join(withoutNATS, withConfig(func(cfg *Config) { cfg.Redis = promoted })).expect(1, "new")
+	left.syncStream()
+	left.expect(2, "new", FromLoader)
+
+	// Neither does an instance that starts on the old primary believe it.
+	late := f.join(withConfig(func(cfg *Config) { cfg.StartDegraded = true }))
+	late.expect(2, "new", FromLoader)
+}
+
+// syncStream catches up with the stream, on an instance that cannot use Redis.
+func (n *node) syncStream() { wantErr(n.t, n.client.Sync(n.ctx), ErrUnavailable) }
+
+func TestServerThatKeepsARetiredEpochGetsANewOne(t *testing.T) {
+	f := newFleet(t)
+	a := f.join()
+	f.db.put(1, "old")
+	a.expect(1, "old")
+	a.client.in.Tracker.Retire(0, a.client.in.Tracker.Applied(0).Epoch, a.client.in.Clock.Now())
+	a.syncStream()
+
+	f.db.put(1, "new")
+	a.client.in.Clock.Skip(2 * coherence.RetiredFor)
+	a.sync()
+	a.expect(1, "new", FromLoader)
+}
+
+var partitioned = withConfig(func(cfg *Config) { cfg.Partitions = 4 })
+
+func TestTagSpansPartitions(t *testing.T) {
+	f := newFleet(t)
+	a, b := f.join(partitioned), f.join(partitioned)
+	for round, invalidate := range []func() error{
+		func() error { return nil },
+		func() error { return a.client.InvalidateTags(f.ctx, "brand:7") },
+		func() error { return f.publisher().InvalidateTags(f.ctx, "brand:7") },
+		func() error { return a.Clear(f.ctx) },
+	} {
+		for key := range 32 {
+			f.db.put(key, fmt.Sprint("v", round), "brand:7")
+		}
+		must(t, invalidate())
+		b.sync()
+		for key := range 32 {
+			b.expect(key, fmt.Sprint("v", round), FromLoader)
+		}
+	}
+	n, err := a.client.CountTag(f.ctx, "brand:7")
+	must(t, err)
+	equal(t, "members", n, 32)
+}
+
+func TestHalfDoneTagInvalidationIsFinished(t *testing.T) {
+	f := newFleet(t)
+	a := f.join(partitioned)
+	for key := range 32 {
+		f.db.put(key, "old", "brand:7")
+		a.expect(key, "old")
+		f.db.put(key, "new", "brand:7")
+	}
+
+	// What a sender leaves behind if it dies after its first partition.
+	store := l2.New(f.rdb, l2.Options{Namespace: testNamespace, Settings: a.client.in.Settings()})
+	change := coherence.Change{Tags: []string{"brand:7"}}
+	_, err := store.Invalidate(f.ctx, l2.Known{}, l2.Invalidation{Change: change, Payload: []byte(`{"v":1,"tags":["brand:7"]}`), Op: "op"})
+	must(t, err)
+
+	testenv.Eventually(t, "the operation to be finished", func() bool {
+		a.sync()
+		return f.rdb.Exists(f.ctx, testPrefix+"ops").Val() == 0
+	})
+	for key := range 32 {
+		a.expect(key, "new", FromLoader)
+	}
+}
+
+func TestOnlyTheLostPartitionGoesCold(t *testing.T) {
+	f := newFleet(t)
+	a := f.join(partitioned)
+	for key := range 32 {
+		f.db.put(key, "value")
+		a.expect(key, "value")
+	}
+	f.evict("head")
+	a.sync()
+	for key := range 32 {
+		want := FromL1
+		if a.client.in.PartitionOf(fmt.Sprint("product:", key)) == 0 {
+			want = FromLoader
+		}
+		a.expect(key, "value", want)
+	}
+}
