@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -78,4 +79,11 @@ var (
 
 func withoutEcho(err error) string {
 	return echoedFlag.ReplaceAllString(echoedCredentials.ReplaceAllString(err.Error(), "://***@"), "$1")
+}
+
+func positive(flag string, d time.Duration) error {
+	if d <= 0 {
+		return usagef("--%s must be more than zero, not %v", flag, d)
+	}
+	return nil
 }

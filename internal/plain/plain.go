@@ -4,6 +4,7 @@ package plain
 import (
 	"encoding/json"
 	"fmt"
+	"io"
 	"strings"
 	"unicode"
 	"unicode/utf16"
@@ -21,7 +22,7 @@ func Name(name string) string {
 
 // Quote returns s as a JSON string with only visible characters.
 func Quote(s string) string {
-	return `"` + JSON(quoted.Replace(s)) + `"`
+	return `"` + escapeJSON(quoted.Replace(s)) + `"`
 }
 
 var quoted = strings.NewReplacer(`"`, `\"`, `\`, `\\`, "\n", `\n`, "\r", `\r`, "\t", `\t`)
@@ -41,9 +42,22 @@ func ParseName(text string) (string, error) {
 	return name, nil
 }
 
-// JSON rewrites the invisible characters in compact JSON text as \u escapes,
-// which leaves its meaning as it was.
-func JSON(text string) string {
+// WriteJSON writes v as one line of JSON with only visible characters.
+func WriteJSON[T any](w io.Writer, v T) error {
+	var text strings.Builder
+	enc := json.NewEncoder(&text)
+	enc.SetEscapeHTML(false)
+	if err := enc.Encode(v); err != nil {
+		return err
+	}
+	_, err := io.WriteString(w, escapeJSON(strings.TrimSuffix(text.String(), "\n"))+"\n")
+	return err
+}
+
+// escapeJSON rewrites the invisible characters in compact JSON text as \u
+// escapes, which leaves its meaning as it was. encoding/json lets some through,
+// such as DEL and the C1 controls.
+func escapeJSON(text string) string {
 	var out strings.Builder
 	for _, r := range text {
 		if unicode.IsPrint(r) {
