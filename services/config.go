@@ -4,7 +4,9 @@ import (
 	"cmp"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"log/slog"
+	"os"
 	"slices"
 	"time"
 
@@ -57,6 +59,18 @@ type Config struct {
 	Name string
 	// Version is what GET /v1 reports.
 	Version string
+
+	tuning tuning
+}
+
+// tuning is fixed, except in tests that force rare cases.
+type tuning struct {
+	// sweep is the time between searches for namespaces.
+	sweep time.Duration
+	// backlog is how many events a reader may fall behind.
+	backlog int
+	// scanSteps bounds the work for one page of keys.
+	scanSteps int
 }
 
 // Limits bound what clients can ask of a server. Zero values mean the defaults.
@@ -94,6 +108,13 @@ func (c Config) completed() (Config, error) {
 	c.Version = cmp.Or(c.Version, "devel")
 	if c.Logger == nil {
 		c.Logger = slog.New(slog.DiscardHandler)
+	}
+	c.tuning.sweep = cmp.Or(c.tuning.sweep, 5*time.Second)
+	c.tuning.backlog = cmp.Or(c.tuning.backlog, 4096)
+	c.tuning.scanSteps = cmp.Or(c.tuning.scanSteps, 1024)
+	if c.Name == "" {
+		host, _ := os.Hostname() // The name is only a label.
+		c.Name = fmt.Sprintf("knell serve on %.200s", host)
 	}
 	l := &c.Limits
 	l.MaxValueBytes = cmp.Or(l.MaxValueBytes, 8<<20)

@@ -5,47 +5,168 @@ package services
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"log/slog"
 	"net"
 	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
 
-	"github.com/knell/knell/services/api"
+	"github.com/nats-io/nats.go/micro"
 )
 
 // Server is one replica of the service.
 type Server struct {
-	cfg Config
+	cfg        Config
+	keyring    keyring
+	metrics    *metrics
+	namespaces *registry
+	endpoint   micro.Service
+
+	requests, streams gate
+	// draining fails /readyz. redisUp is the result of the last probe.
+	draining, redisUp atomic.Bool
+
+	// ctx ends the loops and the event streams, which would never finish.
+	ctx    context.Context
+	cancel context.CancelFunc
+	loops  sync.WaitGroup
+
+	closing  sync.Once
+	closeErr error
 }
 
 // New opens the namespaces that are listed or already exist, and starts to
-// commit their requests and to answer on NATS. ctx bounds only the start.
-func New(_ context.Context, cfg Config) (*Server, error) {
+// commit their requests and to answer on NATS. ctx bounds only the start. A
+// server that is out of reach is no error: /readyz reports it.
+func New(ctx context.Context, cfg Config) (*Server, error) {
 	cfg, err := cfg.completed()
 	if err != nil {
 		return nil, err
 	}
-	return &Server{cfg: cfg}, nil
+	s := &Server{cfg: cfg, keyring: newKeyring(cfg.Tokens)}
+	s.requests.kind, s.requests.limit = "requests", cfg.Limits.MaxConcurrent
+	s.streams.kind, s.streams.limit = "event streams", cfg.Limits.MaxStreams
+	if s.metrics, err = newMetrics(s); err != nil {
+		return nil, err
+	}
+	if s.namespaces, err = newRegistry(&s.cfg, s.metrics.meter); err != nil {
+		return nil, err
+	}
+	s.ctx, s.cancel = context.WithCancel(context.Background())
+	if err := s.start(ctx); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	return s, nil
 }
 
-// Handler returns the HTTP API and the dashboard, for a server of the caller's own.
-func (s *Server) Handler() http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-		writeProblem(w, problemf(api.CodeNoRoute, "no such path"))
+func (s *Server) start(ctx context.Context) error {
+	s.probe(ctx)
+	// A listed namespace that cannot be opened is the operator's mistake. One
+	// that was merely found must not keep the others from being served.
+	if err := s.namespaces.sweep(ctx); ctx.Err() != nil || (err != nil && len(s.cfg.Namespaces) > 0) {
+		return errors.Join(err, ctx.Err())
+	}
+	if err := s.startEndpoint(); err != nil {
+		return fmt.Errorf("start the NATS endpoint: %w", err)
+	}
+	s.every(probeInterval, s.probe)
+	s.every(s.cfg.tuning.sweep, func(ctx context.Context) { _ = s.namespaces.sweep(ctx) }) // It logs its failures.
+	return nil
+}
+
+func (s *Server) every(interval time.Duration, step func(context.Context)) {
+	s.loops.Go(func() {
+		for pause(s.ctx, interval) {
+			step(s.ctx)
+		}
 	})
 }
 
-// Serve answers HTTP on ln, or HTTPS if TLS is configured, until ctx ends. Then
-// it drains and closes the server, and returns nil if nothing was cut short.
-// It returns [ErrExposed] for a listener that [Config.CheckAddress] refuses.
-func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
-	if err := s.cfg.CheckAddress(ln.Addr().String()); err != nil {
-		return err
+// pause waits, and reports false if ctx ends first.
+func pause(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(d):
+		return true
 	}
-	web := &http.Server{Handler: s.Handler()}
-	go func() { _ = web.Serve(ln) }()
-	<-ctx.Done()
-	return web.Close()
 }
 
-// Close stops the server. It fails if an invalidation has reached neither Redis
-// nor NATS. It may be called again.
-func (s *Server) Close() error { return nil }
+// Handler returns the HTTP API and the dashboard, for a server of the caller's
+// own, who then decides where it listens and calls [Server.Close]. Do not put it
+// behind an [http.ServeMux], which redirects keys that hold "//" or "/../".
+func (s *Server) Handler() http.Handler { return http.HandlerFunc(s.serveHTTP) }
+
+// Serve answers HTTP on ln, or HTTPS if TLS is configured, until ctx ends. Then
+// it drains, and returns nil if nothing was cut short. It returns [ErrExposed]
+// for a listener that [Config.CheckAddress] refuses. It always closes the
+// listener and the server.
+func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
+	defer func() { _ = ln.Close() }() // Shutdown has usually closed it.
+	if addr := ln.Addr(); addr.Network() != "unix" {
+		if err := s.cfg.CheckAddress(addr.String()); err != nil {
+			return errors.Join(err, s.Close())
+		}
+	}
+	web := &http.Server{
+		Handler:           s.Handler(),
+		TLSConfig:         s.cfg.TLS.Clone(),
+		ReadHeaderTimeout: min(s.cfg.Limits.RequestTimeout, 10*time.Second),
+		IdleTimeout:       2 * time.Minute,
+		ErrorLog:          slog.NewLogLogger(s.cfg.Logger.Handler(), slog.LevelWarn),
+	}
+	stopped := make(chan error, 1)
+	go func() {
+		if s.cfg.TLS != nil {
+			stopped <- web.ServeTLS(ln, "", "")
+		} else {
+			stopped <- web.Serve(ln)
+		}
+	}()
+	select {
+	case err := <-stopped:
+		return errors.Join(fmt.Errorf("serve HTTP: %w", err), web.Close(), s.Close())
+	case <-ctx.Done():
+	case <-s.ctx.Done():
+	}
+
+	s.draining.Store(true)
+	s.cfg.Logger.Info("draining")
+	web.SetKeepAlivesEnabled(false)
+	pause(s.ctx, s.cfg.Limits.DrainDelay)
+	err := s.shutdown(web)
+	<-stopped
+	return err
+}
+
+// Close stops taking requests, waits up to DrainTimeout for those in flight, and
+// leaves the namespaces. It fails if it cut a request short, or an invalidation
+// has reached neither Redis nor NATS. Later calls return the same result.
+func (s *Server) Close() error { return s.shutdown(nil) }
+
+func (s *Server) shutdown(web *http.Server) error {
+	s.draining.Store(true)
+	s.cancel()
+	ctx, cancel := context.WithTimeout(context.Background(), s.cfg.Limits.DrainTimeout)
+	defer cancel()
+	s.stopEndpoint()
+	var cut error
+	if web != nil && web.Shutdown(ctx) != nil {
+		cut = s.requests.close(ctx)
+		_ = web.Close() // Its listener is closed already.
+	}
+	s.closing.Do(func() {
+		if cut == nil {
+			cut = s.requests.close(ctx)
+		}
+		_ = s.streams.close(ctx) // Their readers resume elsewhere.
+		s.loops.Wait()
+		s.closeErr = errors.Join(cut, s.namespaces.close(), s.metrics.close())
+		// Replies and the instances' farewells may still be in the connection's buffer.
+		s.flushNATS()
+	})
+	return s.closeErr
+}

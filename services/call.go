@@ -1,0 +1,180 @@
+package services
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"net/url"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/knell/knell/bus"
+	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/services/api"
+)
+
+// writeGrace is how long after a request's deadline its answer may still be sent.
+const writeGrace = 5 * time.Second
+
+// call is one HTTP request, and the writer of its answer.
+type call struct {
+	http.ResponseWriter
+	pathValues
+	ctx    context.Context
+	r      *http.Request
+	query  url.Values
+	grants Grants
+	status int
+}
+
+func (c *call) WriteHeader(status int) {
+	c.status = status
+	c.ResponseWriter.WriteHeader(status)
+}
+
+// Unwrap serves [http.ResponseController].
+func (c *call) Unwrap() http.ResponseWriter { return c.ResponseWriter }
+
+func (s *Server) serveHTTP(w http.ResponseWriter, r *http.Request) {
+	began := time.Now()
+	deadline := began.Add(s.cfg.Limits.RequestTimeout)
+	c := &call{ResponseWriter: w, r: r, ctx: r.Context()}
+	h := w.Header()
+	// Only the dashboard's page loosens these.
+	h.Set("Content-Security-Policy", "sandbox; default-src 'none'; frame-ancestors 'none'")
+	h.Set("Cache-Control", "no-store")
+	h.Set("Cross-Origin-Resource-Policy", "same-origin")
+	h.Set("X-Content-Type-Options", "nosniff")
+
+	// A writer with no deadlines is the business of whoever wrapped it.
+	control := http.NewResponseController(w)
+	_ = control.SetWriteDeadline(deadline.Add(writeGrace))
+	if r.ContentLength != 0 {
+		_ = control.SetReadDeadline(deadline)
+		if r.ProtoMajor == 1 {
+			// Else net/http waits for the body before it sends a refusal. Reading the body undoes this.
+			h.Set("Connection", "close")
+		}
+	}
+
+	operation := "unknown"
+	rt, values, err := findRoute(w, r)
+	if err == nil {
+		operation, c.pathValues = rt.method+" "+rt.pattern, values
+		err = s.dispatch(c, rt, deadline)
+	}
+	if err != nil {
+		writeProblem(c, s.explain(err))
+	}
+	s.answered(operation, c.status, began, err)
+}
+
+// explain is [problemOf], and names the limit that a timeout met.
+func (s *Server) explain(err error) *api.Problem {
+	p := problemOf(err)
+	if p.Code == api.CodeTimeout {
+		p.Detail = "the request met the time limit of " + s.cfg.Limits.RequestTimeout.String() + ": " + p.Detail
+	}
+	return p
+}
+
+func (s *Server) dispatch(c *call, rt *route, deadline time.Time) error {
+	if rt.kind != probe {
+		if err := s.cfg.checkHost(c.r); err != nil {
+			return err
+		}
+	}
+	if rt.kind == probe || rt.kind == page {
+		return rt.handle(s, c)
+	}
+	if err := checkOrigin(c.r); err != nil {
+		return err
+	}
+	admission := &s.streams
+	limited, cancel := context.WithDeadline(bus.WithTrace(c.ctx, c.r.Header.Get("Traceparent")), deadline)
+	defer cancel()
+	if rt.kind == bounded {
+		admission, c.ctx = &s.requests, limited
+	}
+	if err := admission.enter(); err != nil {
+		return err
+	}
+	defer admission.leave()
+
+	var err error
+	if c.grants, err = s.authenticate(c.r.WithContext(limited)); err != nil {
+		return err
+	}
+	scope := AnyNamespace
+	if c.namespace != "" {
+		if err := coherence.CheckNamespace(c.namespace); err != nil {
+			return err
+		}
+		scope = c.namespace
+	}
+	if err := c.grants.require(scope, rt.need); err != nil {
+		return err
+	}
+	if c.query, err = parseQuery(c.r.URL.RawQuery, rt); err != nil {
+		return err
+	}
+	return rt.handle(s, c)
+}
+
+func parseQuery(raw string, rt *route) (url.Values, error) {
+	query, err := url.ParseQuery(raw)
+	if err != nil {
+		return nil, coherence.Invalidf("query: %v", err)
+	}
+	for name, values := range query {
+		switch known := strings.Fields(rt.query); {
+		case len(values) > 1:
+			return nil, coherence.Invalidf("query: parameter %.40q appears twice", name)
+		case slices.Contains(known, name):
+		case rt.pattern == entryPattern:
+			return nil, coherence.Invalidf("query: unknown parameter %.40q; write a ? in a key as %%3F", name)
+		case len(known) == 0:
+			return nil, coherence.Invalidf("query: unknown parameter %.40q; this path takes none", name)
+		default:
+			return nil, coherence.Invalidf("query: unknown parameter %.40q; the parameters are %s", name, strings.Join(known, ", "))
+		}
+	}
+	return query, nil
+}
+
+// number reads a query parameter.
+func (c *call) number(name string, fallback, least, most int) (int, error) {
+	if !c.query.Has(name) {
+		return fallback, nil
+	}
+	n, err := strconv.Atoi(c.query.Get(name))
+	if err != nil || n < least || n > most {
+		return 0, coherence.Invalidf("%s %.40q: want a whole number from %d to %d", name, c.query.Get(name), least, most)
+	}
+	return n, nil
+}
+
+// body reads the whole body. what names it in errors.
+func (c *call) body(what string, limit int) ([]byte, error) {
+	if encoding := c.r.Header.Get("Content-Encoding"); encoding != "" && !strings.EqualFold(encoding, "identity") {
+		return nil, problemf(api.CodeEncoding, "Content-Encoding %.40q is not supported; send the %s as it is", encoding, what)
+	}
+	if c.r.ContentLength > int64(limit) {
+		return nil, problemf(api.CodeTooLarge, "the %s has %d bytes, over the limit of %d", what, c.r.ContentLength, limit)
+	}
+	data, err := io.ReadAll(io.LimitReader(c.r.Body, int64(limit)+1))
+	switch {
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return nil, problemf(api.CodeTimeout, "only %d bytes of the %s came, and nothing was changed", len(data), what)
+	case err != nil:
+		return nil, coherence.Invalidf("%s: it broke off after %d bytes: %v", what, len(data), err)
+	case len(data) > limit:
+		return nil, problemf(api.CodeTooLarge, "the %s is over the limit of %d bytes", what, limit)
+	}
+	c.Header().Del("Connection")
+	return data, nil
+}

@@ -1,0 +1,109 @@
+package services
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/knell/knell/bus"
+	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/services/api"
+)
+
+// place is a point in a namespace's stream, and the id of an event. It means the
+// same to every replica.
+type place struct {
+	// stream is the stream's creation time, since one made again counts from 1 again.
+	stream uint64
+	seq    uint64
+}
+
+func endOf(info *jetstream.StreamInfo) place {
+	return place{uint64(info.Created.UnixMicro()), info.State.LastSeq}
+}
+
+// startOf is the place before the oldest message that the stream still has.
+func startOf(info *jetstream.StreamInfo) place {
+	return place{endOf(info).stream, max(info.State.FirstSeq, 1) - 1}
+}
+
+func (p place) String() string { return fmt.Sprintf("%x-%d", p.stream, p.seq) }
+
+func parsePlace(id string) (p place, err error) {
+	if _, err := fmt.Sscanf(id, "%x-%d", &p.stream, &p.seq); err != nil || p.String() != id {
+		return p, coherence.Invalidf("Last-Event-ID %.60q: it is not the id of an event", id)
+	}
+	return p, nil
+}
+
+// frame is a server-sent event, encoded once for all its readers.
+type frame struct {
+	at place
+	// text is nil for a message that is of no concern to readers.
+	text []byte
+	// reset is set if at does not follow from earlier places.
+	reset bool
+}
+
+func newFrame(at place, e api.Event) frame {
+	e.ID = at.String()
+	// JSON has no raw line breaks, so no key can end the frame.
+	return frame{at: at, text: fmt.Appendf(nil, "id: %s\nevent: %s\ndata: %s\n\n", e.ID, e.Type, marshal(e))}
+}
+
+const (
+	missedSlow    = "slow"
+	missedExpired = "expired"
+	missedReset   = "reset"
+)
+
+var missedDetails = map[string]string{
+	missedSlow:    "this reader fell too far behind",
+	missedExpired: "the stream no longer holds them",
+	missedReset:   "the stream was made again, or lost its latest messages",
+}
+
+// missedFrame stands for the messages after one place, up to another.
+func missedFrame(reason string, after, through place) frame {
+	if after.stream != through.stream || after.seq > through.seq {
+		reason = missedReset
+	}
+	missed := &api.Missed{Reason: reason, After: after.String()}
+	if reason != missedReset {
+		missed.Count = through.seq - after.seq
+	}
+	f := newFrame(through, api.Event{Type: api.EventMissed, Missed: missed, Detail: missedDetails[reason]})
+	f.reset = reason == missedReset
+	return f
+}
+
+func messageFrame(ns bus.Subjects, at place, stored time.Time, subject string, data []byte) frame {
+	out := api.Event{Time: stored.UTC()}
+	var change coherence.Change
+	var err error
+	switch subject {
+	case ns.Requests():
+		out.Type = api.EventRequest
+		change, err = bus.ParseRequest(data)
+	case ns.Events():
+		var e bus.Event
+		if e, err = bus.ParseEvent(data); err != nil {
+			break
+		}
+		if e.Marker != "" {
+			return frame{at: at}
+		}
+		if out.Type, change = api.EventInvalidation, e.Change; e.Retired != 0 {
+			out.Type = api.EventEpoch
+		}
+		out.Position = &api.Position{Partition: e.Partition, Epoch: e.Epoch.String(), Seq: e.Seq}
+	default:
+		return frame{at: at}
+	}
+	if err != nil {
+		out.Type, out.Detail = api.EventMalformed, err.Error()
+	}
+	out.Keys, out.Tags, out.Caches, out.All, out.Soft = change.Keys, change.Tags, change.Caches, change.All, change.Soft
+	return newFrame(at, out)
+}

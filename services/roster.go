@@ -1,0 +1,125 @@
+package services
+
+import (
+	"cmp"
+	"encoding/json"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/knell/knell/bus"
+	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/services/api"
+)
+
+const (
+	// An instance is suspect after missing two reports, and gone after seven.
+	suspectAfter = bus.PresenceInterval * 5 / 2
+	goneAfter    = bus.PresenceInterval * 15 / 2
+	// memory is how long instances that are gone, and samples, are kept.
+	memory = 5 * time.Minute
+
+	maxMembers     = 10_000
+	maxReportBytes = 4 << 10
+)
+
+// roster keeps what a namespace's instances say of themselves.
+type roster struct {
+	mu      sync.Mutex
+	members map[string]member
+	samples []sample
+	// whole is the time from which every instance should have been heard.
+	whole time.Time
+}
+
+type member struct {
+	bus.Presence
+	heard time.Time
+}
+
+type sample struct {
+	api.Sample
+	// timed counts the reports in the mean.
+	timed int64
+}
+
+func newRoster(now time.Time) *roster {
+	return &roster{members: make(map[string]member), whole: now.Add(suspectAfter / 2)}
+}
+
+func (r *roster) hear(data []byte, now time.Time) {
+	var p bus.Presence
+	if len(data) > maxReportBytes || json.Unmarshal(data, &p) != nil || p.V != 1 || p.Instance == "" {
+		return
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	s := r.current(now)
+	last, known := r.members[p.Instance]
+	if !known && len(r.members) == maxMembers {
+		r.whole = now.Add(suspectAfter)
+		return
+	}
+	// Totals since an unknown time would make a spike.
+	if known {
+		s.L1Hits += max(p.L1Hits-last.L1Hits, 0)
+		s.L2Hits += max(p.L2Hits-last.L2Hits, 0)
+		s.Misses += max(p.Misses-last.Misses, 0)
+	}
+	if p.PropagationMicros > 0 {
+		s.timed++
+		s.PropagationMicros += (p.PropagationMicros - s.PropagationMicros) / s.timed
+		s.MaxPropagationMicros = max(s.MaxPropagationMicros, p.PropagationMicros)
+	} else {
+		p.PropagationMicros = last.PropagationMicros
+	}
+	r.members[p.Instance] = member{p, now}
+}
+
+// current returns the sample for now. Starting one also forgets what is old.
+func (r *roster) current(now time.Time) *sample {
+	start := now.Truncate(bus.PresenceInterval).UTC()
+	if n := len(r.samples); n == 0 || !r.samples[n-1].Time.Equal(start) {
+		r.samples = append(r.samples[max(n+1-int(memory/bus.PresenceInterval), 0):], sample{Sample: api.Sample{Time: start}})
+		maps.DeleteFunc(r.members, func(_ string, m member) bool { return now.Sub(m.heard) > memory })
+	}
+	return &r.samples[len(r.samples)-1]
+}
+
+func (r *roster) list(now time.Time) api.Instances {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.current(now)
+	out := api.Instances{Instances: []api.Instance{}, History: []api.Sample{}, Partial: now.Before(r.whole)}
+	for _, m := range r.members {
+		out.Instances = append(out.Instances, m.describe(now))
+	}
+	slices.SortFunc(out.Instances, func(a, b api.Instance) int { return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.ID, b.ID)) })
+	for _, s := range r.samples {
+		if now.Sub(s.Time) <= memory {
+			out.History = append(out.History, s.Sample)
+		}
+	}
+	return out
+}
+
+func (m *member) describe(now time.Time) api.Instance {
+	silent := now.Sub(m.heard)
+	out := api.Instance{
+		ID: m.Instance, Name: m.Name, State: "alive", Health: m.State, SilentMillis: silent.Milliseconds(),
+		Lag: m.Lag, LeaseAgeMillis: m.LeaseAgeMillis, PropagationMicros: m.PropagationMicros,
+		L1Hits: m.L1Hits, L2Hits: m.L2Hits, Misses: m.Misses, L1Entries: m.L1Entries, L1Bytes: m.L1Bytes,
+	}
+	switch {
+	case silent > goneAfter || m.State == string(instance.Closed):
+		out.State = "gone"
+	case silent > suspectAfter:
+		out.State = "suspect"
+	}
+	hits := float64(m.L1Hits) + float64(m.L2Hits)
+	if reads := hits + float64(m.Misses); reads > 0 {
+		out.HitRate = new(hits / reads)
+	}
+	return out
+}
