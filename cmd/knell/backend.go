@@ -91,7 +91,11 @@ func (f *backendFlags) start(ctx context.Context) (*backend, error) {
 
 // embed starts the servers and puts their URLs in f.
 func (b *backend) embed(ctx context.Context, f *backendFlags) error {
-	r, err := embedded.StartRedis(ctx, embedded.RedisConfig{Port: f.redisPort})
+	bounded := []string{"--maxmemory", "1gb", "--maxmemory-policy", "volatile-lru"}
+	r, err := embedded.StartRedis(ctx, embedded.RedisConfig{Port: f.redisPort, Args: bounded})
+	if errors.Is(err, embedded.ErrNoRedis) { // miniredis takes no arguments
+		r, err = embedded.StartRedis(ctx, embedded.RedisConfig{Port: f.redisPort})
+	}
 	if err != nil {
 		return err
 	}
@@ -114,6 +118,15 @@ func (b *backend) connect(ctx context.Context, options ...nats.Option) (redis.Un
 	if err != nil {
 		return nil, nil, err
 	}
+	return b.withNATS(rdb, options)
+}
+
+// connectLater is connect for servers that may be out of reach for now.
+func (b *backend) connectLater(options ...nats.Option) (redis.UniversalClient, *nats.Conn, error) {
+	return b.withNATS(b.redis.Client(), append(options, nats.RetryOnFailedConnect(true)))
+}
+
+func (b *backend) withNATS(rdb redis.UniversalClient, options []nats.Option) (redis.UniversalClient, *nats.Conn, error) {
 	b.closers = append(b.closers, rdb.Close)
 	nc, err := b.nats.Connect(options...)
 	if err != nil {

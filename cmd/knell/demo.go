@@ -1,6 +1,9 @@
 package main
 
 import (
+	"os/signal"
+	"syscall"
+
 	"github.com/spf13/cobra"
 
 	"github.com/knell/knell/services/demo"
@@ -14,6 +17,10 @@ func demoCommand() *cobra.Command {
 redis-server (or miniredis, if there is none on PATH), and prints what it
 observes. It ends by itself in a few seconds, and fails on any stale read.`,
 		Args: noArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error { return demo.Run(cmd.Context(), cmd.OutOrStdout()) },
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			// Behind a pipe that closes early it must still remove its servers' files.
+			signal.Ignore(syscall.SIGPIPE)
+			return demo.Run(cmd.Context(), cmd.OutOrStdout())
+		},
 	}
 }

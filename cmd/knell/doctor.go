@@ -18,6 +18,7 @@ type doctorFlags struct {
 	namespace           string
 	timeout             time.Duration
 	asJSON, failOnWarns bool
+	service             bool
 }
 
 func doctorCommand() *cobra.Command {
@@ -35,6 +36,8 @@ nothing, and the namespace need not exist.`,
 	flags := cmd.Flags()
 	f.servers.register(flags)
 	flags.StringVarP(&f.namespace, "namespace", "n", "default", "`name` of the namespace whose keys, subjects and stream to check")
+	flags.SortFlags = false
+	flags.BoolVar(&f.service, "for-serve", false, "also check the NATS permissions that knell serve needs")
 	flags.DurationVar(&f.timeout, "timeout", connectTimeout, "limit on all the checks")
 	flags.BoolVar(&f.failOnWarns, "fail-on-warning", false, "exit with 1 on a warning too")
 	flags.BoolVar(&f.asJSON, "json", false, "print JSON")
@@ -53,7 +56,7 @@ func (f *doctorFlags) run(ctx context.Context, cmd *cobra.Command) (err error) {
 	if b.embedded != "" {
 		fmt.Fprintf(cmd.ErrOrStderr(), "Checking %s and NATS, both started for this run. Give --redis and --nats to check your own.\n\n", b.embedded)
 	}
-	report, err := doctor.Run(ctx, doctor.Config{Redis: b.redis, NATS: b.nats, Namespace: f.namespace, Timeout: f.timeout})
+	report, err := doctor.Run(ctx, doctor.Config{Redis: b.redis, NATS: b.nats, Namespace: f.namespace, Service: f.service, Timeout: f.timeout})
 	if err != nil {
 		return err
 	}

@@ -5,11 +5,16 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/knell/knell/cmd/knell/internal/remote"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/plain"
+	"github.com/knell/knell/internal/purge"
+	"github.com/knell/knell/services/api"
 )
 
 // Exit codes.
@@ -42,17 +47,21 @@ func noArgs(cmd *cobra.Command, args []string) error {
 }
 
 // execute runs the command line, reports its error and returns the exit code.
-func execute(ctx context.Context, root *cobra.Command) int {
+func execute(ctx context.Context, root *cobra.Command, args []string) int {
 	// Whatever fails before a command runs is a mistake in the command line.
 	ran := false
 	for _, cmd := range root.Commands() {
 		if run := cmd.RunE; run != nil {
-			cmd.RunE = func(cmd *cobra.Command, args []string) error {
+			cmd.RunE = func(cmd *cobra.Command, operands []string) error {
+				if err := missingDash(cmd, args); err != nil {
+					return err
+				}
 				ran = true
-				return run(cmd, args)
+				return run(cmd, operands)
 			}
 		}
 	}
+	root.SetArgs(args)
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {
 		return 0
@@ -61,13 +70,35 @@ func execute(ctx context.Context, root *cobra.Command) int {
 		fmt.Fprintf(root.ErrOrStderr(), "knell: %s\nSee \"%s --help\".\n", plain.Text(withoutEcho(err)), cmd.CommandPath())
 		return exitUsage
 	}
+	if ctx.Err() != nil && errors.Is(err, context.Canceled) {
+		err = errors.New("interrupted")
+	}
 	fmt.Fprintf(root.ErrOrStderr(), "knell: %s\n", plain.Text(err.Error()))
 	if coded, ok := errors.AsType[exitError](err); ok {
 		return coded.code
-	} else if ctx.Err() != nil {
+	}
+	switch {
+	case errors.Is(err, coherence.ErrInvalid), errors.Is(err, purge.ErrInput), remote.HasCode(err, api.CodeInvalid):
+		return exitUsage
+	case ctx.Err() != nil && cmd.Name() != "serve": // for which a signal is the usual end
 		return exitInterrupted
 	}
 	return exitFailed
+}
+
+// missingDash catches "-tag brand", which parses as "-t ag brand" and would
+// purge the wrong names.
+func missingDash(cmd *cobra.Command, args []string) error {
+	for _, arg := range args {
+		if arg == "--" {
+			break
+		}
+		flag, _, _ := strings.Cut(arg, "=")
+		if name, ok := strings.CutPrefix(flag, "-"); ok && len(name) > 1 && cmd.Flags().Lookup(name) != nil {
+			return fmt.Errorf("%s needs two dashes: --%s", flag, name)
+		}
+	}
+	return nil
 }
 
 // The parser quotes what it cannot read, which may be a URL with a password, or

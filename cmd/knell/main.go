@@ -14,6 +14,12 @@ import (
 func subcommands() []*cobra.Command {
 	return []*cobra.Command{
 		demoCommand(),
+		serveCommand(),
+		invalidateCommand(),
+		getCommand(),
+		keysCommand(),
+		watchCommand(),
+		statusCommand(),
 		doctorCommand(),
 		versionCommand(),
 	}
@@ -22,6 +28,7 @@ func subcommands() []*cobra.Command {
 func main() {
 	// go-redis would print each failed dial; the commands report what matters.
 	logging.Disable()
+	cobra.EnableCommandSorting = false
 
 	signals := []os.Signal{os.Interrupt, syscall.SIGTERM}
 	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
@@ -30,7 +37,7 @@ func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), signals...)
 	// The first signal asks the command to finish, and a second ends the process.
 	context.AfterFunc(ctx, stop)
-	os.Exit(execute(ctx, rootCommand()))
+	os.Exit(execute(ctx, rootCommand(), os.Args[1:]))
 }
 
 func rootCommand() *cobra.Command {

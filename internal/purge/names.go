@@ -46,7 +46,7 @@ func (s Syntax) Name(text string) (string, error) {
 		case jsonStart.MatchString(text):
 			return "", fmt.Errorf("%.60s looks like JSON: give plain %ss, such as from jq -r '.%[2]ss[]'", plain.Line(text), s.noun())
 		case !s.Tags && s.Prefix == "" && bareNumber.MatchString(text):
-			return "", fmt.Errorf(`%.60s is a bare number, and a key is <cache>:<id>: add --prefix product: or, if it is the whole key, double quotes`, text)
+			return "", fmt.Errorf(`%.60s is a bare number, and a key is <cache>:<id>: add --id-prefix product: or, if it is the whole key, double quotes`, text)
 		}
 	}
 	if name == "" {
@@ -84,7 +84,7 @@ func isPadding(r rune) bool { return unicode.IsSpace(r) || unicode.Is(unicode.Cf
 
 // Doubt counts the names that were invalidated, but may not be what was meant.
 type Doubt struct {
-	// Reason completes "these ...".
+	// Reason completes "names that ...".
 	Reason string `json:"reason"`
 	Count  int    `json:"count"`
 	// Line and Name are those of the first. Line is zero for an argument.

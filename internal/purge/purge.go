@@ -41,6 +41,9 @@ type Result struct {
 	Doubts []Doubt `json:"doubts,omitempty"`
 }
 
+// Empty reports whether nothing at all is done.
+func (r Result) Empty() bool { return !r.All && r.Keys+r.Tags+r.Caches == 0 }
+
 // Purge sends invalidations one batch at a time, so that a failure has a clear place.
 type Purge struct {
 	// Send returns nil once a change is durable, and says if it is only queued.
@@ -74,6 +77,29 @@ func (p *Purge) Change(ctx context.Context, c coherence.Change) error {
 		}
 	}
 	return nil
+}
+
+// Explain adds to an error of Change or List what is left to do.
+func (p *Purge) Explain(err error) error {
+	if errors.Is(err, context.Canceled) {
+		err = errors.New("interrupted")
+	}
+	// A batch whose answer was lost may be done. One that was never read is not.
+	state := "not confirmed"
+	if errors.Is(err, ErrInput) {
+		state = "not invalidated"
+	}
+	switch r := p.Result; {
+	case err == nil:
+		return nil
+	case r.Line > 0:
+		return fmt.Errorf("%w\nincomplete: the list is done through line %d, and the rest is %s; repeating all of it is safe", err, r.Line, state)
+	case !r.Empty():
+		return fmt.Errorf("%w\nincomplete: the rest is %s; repeating all of it is safe", err, state)
+	case errors.Is(err, ErrInput):
+		return fmt.Errorf("%w\nnothing was invalidated", err)
+	}
+	return fmt.Errorf("%w\nno invalidation is confirmed", err)
 }
 
 func (p *Purge) send(ctx context.Context, c coherence.Change) error {

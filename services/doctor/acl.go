@@ -26,6 +26,7 @@ var redisUses = []redisUse{
 	{call: "zrange K 0 0"}, {call: "zremrangebyrank K 0 0"},
 	{call: "xadd K * f v"}, {call: "xrange K - +"}, {call: "xtrim K MINID 0"},
 	{"info replication", "a failover that loses invalidations is noticed only if the head is seen to go back"},
+	{"ping", "knell serve takes Redis to be out of reach"},
 	{"scan 0", "keys cannot be listed"},
 	{"zscan K 0", "a tag's members cannot be listed"},
 	{"wait 0 0", "WaitReplicas cannot be used"},

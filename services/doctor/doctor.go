@@ -68,6 +68,8 @@ type Config struct {
 	NATS  NATSDialer
 	// Namespace need not exist yet.
 	Namespace string
+	// Service adds the NATS permissions that knell serve needs beyond an instance's.
+	Service bool
 	// Timeout bounds all the checks of each server.
 	Timeout time.Duration
 }
@@ -79,7 +81,7 @@ func Run(ctx context.Context, cfg Config) (Report, error) {
 	}
 	limited, cancel := context.WithTimeout(ctx, cfg.Timeout)
 	defer cancel()
-	r, n := &redisExam{exam: exam{namespace: cfg.Namespace}}, &natsExam{exam: exam{namespace: cfg.Namespace}}
+	r, n := &redisExam{exam: exam{namespace: cfg.Namespace}}, &natsExam{exam: exam{namespace: cfg.Namespace}, service: cfg.Service}
 	var exams sync.WaitGroup
 	exams.Go(func() { r.run(limited, cfg.Redis) })
 	n.run(limited, cfg.NATS)

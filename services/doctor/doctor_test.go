@@ -33,7 +33,7 @@ func dialers(t *testing.T, redisURL, natsURL string) (*dial.Redis, *dial.NATS) {
 func examine(t *testing.T, redisURL, natsURL string) Report {
 	t.Helper()
 	r, n := dialers(t, redisURL, natsURL)
-	report, err := Run(t.Context(), Config{Redis: r, NATS: n, Namespace: "shop", Timeout: testenv.Patience})
+	report, err := Run(t.Context(), Config{Redis: r, NATS: n, Namespace: "shop", Service: true, Timeout: testenv.Patience})
 	must(t, err)
 	for _, f := range report.Findings {
 		if (f.Level == OK) != (f.Fix == "") {

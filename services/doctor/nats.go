@@ -17,8 +17,9 @@ const streamBytes = 64 << 20
 
 type natsExam struct {
 	exam
-	nc *nats.Conn
-	js jetstream.JetStream
+	service bool
+	nc      *nats.Conn
+	js      jetstream.JetStream
 }
 
 func (e *natsExam) run(ctx context.Context, dialer NATSDialer) {
@@ -78,6 +79,9 @@ func (e *natsExam) jetStream(ctx context.Context) error {
 		p.publish(ctx, "$JS.API.STREAM.CREATE."+name, "")
 	}
 	p.instance(ctx, ns, name, cfg)
+	if e.service {
+		p.service(ctx, ns, name)
+	}
 	if p.err != nil {
 		return p.err
 	}

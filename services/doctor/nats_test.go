@@ -59,6 +59,7 @@ func TestFollowingThePermissionAdviceIsEnough(t *testing.T) {
 		case 0:
 			want(t, report, Fail, "nats.permissions", "knell.shop.event")
 			want(t, report, Fail, "nats.permissions", "_knell.shop.feed.>")
+			want(t, report, Fail, "nats.permissions", "knell-rpc.*.invalidate")
 		case 1:
 			want(t, report, Fail, "nats.permissions", "$JS.API.STREAM.CREATE.KNELL_shop")
 		default:

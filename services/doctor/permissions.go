@@ -3,6 +3,7 @@ package doctor
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"strings"
@@ -11,6 +12,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/knell/knell/bus"
+	"github.com/knell/knell/services/api"
 )
 
 // prober finds out what a connection may do by trying it, since a restricted
@@ -34,6 +36,7 @@ func (p *prober) publish(ctx context.Context, subject, grant string) bool {
 	return !denied && p.err == nil
 }
 
+// subscribe leaves at once. A subscription in no queue group takes no message from others.
 func (p *prober) subscribe(ctx context.Context, subject, grant string) bool {
 	denied := p.refused(ctx, subject, func() error {
 		sub, err := p.nc.SubscribeSync(subject)
@@ -85,23 +88,39 @@ func (p *prober) instance(ctx context.Context, ns bus.Subjects, stream string, c
 		p.publish(ctx, "$JS.API.STREAM.MSG.GET."+stream, "")
 	}
 	if cfg != nil && !bus.Republishes(cfg, string(ns)) {
-		for _, api := range []string{"$JS.API.CONSUMER.CREATE.", "$JS.API.CONSUMER.MSG.NEXT."} {
-			p.publish(ctx, api+stream+".doctor", api+stream+".>")
-		}
+		p.ownConsumer(ctx, stream, "CREATE", "MSG.NEXT")
+	}
+}
+
+// service tries what knell serve does besides: find namespaces, list instances,
+// read the stream for its watchers, and answer requests.
+func (p *prober) service(ctx context.Context, ns bus.Subjects, stream string) {
+	p.publish(ctx, "$JS.API.STREAM.LIST", "")
+	p.ownConsumer(ctx, stream, "CREATE", "MSG.NEXT", "INFO", "DELETE")
+	p.subscribe(ctx, ns.Presence(), "")
+	p.subscribe(ctx, "$SRV.PING", "$SRV.>")
+	p.subscribe(ctx, api.InvalidateSubject(string(ns)), api.InvalidateSubject("*"))
+}
+
+// ownConsumer tries calls on a consumer with a random name, as those of readers have.
+func (p *prober) ownConsumer(ctx context.Context, stream string, calls ...string) {
+	for _, call := range calls {
+		prefix := "$JS.API.CONSUMER." + call + "." + stream + "."
+		p.publish(ctx, prefix+rand.Text(), prefix+"*")
 	}
 }
 
 func (e *natsExam) permissions(p *prober) {
 	const check = "nats.permissions"
 	if len(p.noPublish) > 0 {
-		e.fail(check, fmt.Sprintf("publishing is denied on %d of the subjects that an instance uses", len(p.noPublish)),
+		e.fail(check, fmt.Sprintf("publishing is denied on %d of the subjects that knell uses", len(p.noPublish)),
 			"allow publish to: "+strings.Join(p.noPublish, " "))
 	}
 	if len(p.noSubscribe) > 0 {
-		e.fail(check, fmt.Sprintf("subscribing is denied on %d of the subjects that an instance uses", len(p.noSubscribe)),
+		e.fail(check, fmt.Sprintf("subscribing is denied on %d of the subjects that knell uses", len(p.noSubscribe)),
 			"allow subscribe to: "+strings.Join(p.noSubscribe, " "))
 	}
 	if len(p.noPublish)+len(p.noSubscribe) == 0 {
-		e.ok(check, "all %d that an instance needs are granted", p.tried)
+		e.ok(check, "all %d that knell needs are granted", p.tried)
 	}
 }
