@@ -13,7 +13,7 @@ tasks:
 
   test:
     desc: Run every test against real servers (flags follow --, as in ./task test -- -race)
-    deps: [redis]
+    deps: [clients]
     env:
       KNELL_TEST_REQUIRE: "1"
     cmds:
@@ -51,6 +51,7 @@ tasks:
         cmd: go -C {{.ITEM}} mod tidy
       - go -C tools mod tidy
       - go -C tools mod tidy -modfile=lint.mod
+      - go -C tools mod tidy -modfile=nats.mod
 
   bench:
     desc: Run the benchmarks in bench/ and summarise them (flags follow --)
@@ -65,6 +66,14 @@ tasks:
       - mkdir -p dist
       - go -C bench test -run '^$' -bench . -benchmem -count 6 -timeout 1h ./... {{.CLI_ARGS}} | tee dist/bench.txt
       - go -C tools tool benchstat ../dist/bench.txt
+
+  soak:
+    desc: Run the long checks in integration/, or one PART of Faults, HitRate, Scale and Memory (flags follow --)
+    deps: [redis]
+    env:
+      KNELL_TEST_REQUIRE: "1"
+      KNELL_SOAK: "1"
+    cmd: go test ./integration -count=1 -v -timeout 90m -run {{printf "^TestSoak%s" (.PART | default "") | shellQuote}} {{.CLI_ARGS}}
 
   fuzz:
     desc: Run each fuzz target for TIME, 30s unless given (packages follow --)
@@ -86,6 +95,33 @@ tasks:
     internal: true
     silent: true
     cmd: tools/need redis-server redis-server redis
+
+  # Redis, and the programs that the service's tests use as clients.
+  clients:
+    internal: true
+    deps: [packages, natscli]
+
+  # One at a time, since a package manager takes a lock.
+  packages:
+    internal: true
+    silent: true
+    cmds:
+      - task: redis
+      - tools/need curl curl curl
+      - tools/need python3 python3 python
+      - task: browser
+
+  browser:
+    internal: true
+    silent: true
+    status:
+      - command -v chromium-browser || command -v google-chrome || test -d "/Applications/Google Chrome.app" || test -d /Applications/Chromium.app
+    cmd: tools/need chromium chromium chromium
+
+  # Tests run it a few times, so it is built for the shortest build.
+  natscli:
+    internal: true
+    cmd: go -C tools build -modfile=nats.mod -gcflags 'github.com/...=-N -l -dwarf=false' -ldflags '-s -w' -o ../bin/ github.com/nats-io/natscli/nats
 
   linter:
     internal: true
