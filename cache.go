@@ -11,7 +11,6 @@ import (
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/sizeof"
 	"github.com/knell/knell/l1"
-	"github.com/knell/knell/negcache"
 )
 
 // Cache holds values of one type under one name. It lives as long as its
@@ -38,7 +37,7 @@ type Cache[K comparable, V any] struct {
 	fingerprint uint64
 
 	flights   coherence.Flights[*flight[K, V]]
-	cooldowns *negcache.Cache
+	cooldowns cooldowns
 	// loads and refreshes are semaphores. loads is nil without a cap.
 	loads, refreshes chan struct{}
 	counts           cacheCounters
@@ -94,14 +93,19 @@ func newCache[K comparable, V any](client *Client, name string, opts Options[K, 
 	if opts.MaxLoads > 0 {
 		c.loads = make(chan struct{}, opts.MaxLoads)
 	}
-	var err error
-	if c.cooldowns, err = negcache.New(opts.Cooldown); err != nil {
+	if err := c.cooldowns.init(opts.Cooldown); err != nil {
 		return nil, coherence.Invalidf("Cooldown: %v", err)
 	}
 	if err := c.makeStore(); err != nil {
 		return nil, err
 	}
-	return c, client.register(name, c)
+	if err := client.register(name, c); err != nil {
+		return nil, err
+	}
+	if opts.Cooldown.OnSize != nil {
+		client.spawn(func() { c.cooldowns.report(in.Context()) })
+	}
+	return c, nil
 }
 
 func (c *Cache[K, V]) makeStore() error {

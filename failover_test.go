@@ -113,6 +113,39 @@ func TestInstanceLeftOnTheOldPrimary(t *testing.T) {
 // syncStream catches up with the stream, on an instance that cannot use Redis.
 func (n *node) syncStream() { wantErr(n.t, n.client.Sync(n.ctx), ErrUnavailable) }
 
+// The reader has cached a value on the new primary, and is cut from the bus
+// while the sender invalidates it on the old one and then moves too.
+func TestInvalidationTakenByTheOldPrimaryIsNotVouchedFor(t *testing.T) {
+	for name, invalidate := range map[string]func(*fleet, *node) error{
+		"event":   func(f *fleet, n *node) error { return n.Invalidate(f.ctx, 1) },
+		"request": func(f *fleet, _ *node) error { return f.publisher().Invalidate(f.ctx, "product:1") },
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := newFleet(t)
+			sender, reader := f.join(), f.join()
+			promoted := testenv.Redis(t).Client(t)
+			must(t, promoted.Set(f.ctx, testPrefix+"head", f.rdb.Get(f.ctx, testPrefix+"head").Val(), 0).Err())
+			reader.cutNATS()
+			reader.redis.moved.Store(promoted)
+			reader.sync()
+			f.db.put(1, "old")
+			reader.expect(1, "old", FromLoader)
+
+			f.db.put(1, "new")
+			must(t, invalidate(f, sender))
+			f.awaitStored(1)
+			sender.sync()
+			sender.redis.moved.Store(promoted)
+			sender.sync()
+			sender.expect(1, "new")
+
+			reader.healNATS()
+			reader.sync()
+			reader.expect(1, "new")
+		})
+	}
+}
+
 func TestServerThatKeepsARetiredEpochGetsANewOne(t *testing.T) {
 	f := newFleet(t)
 	a := f.join()

@@ -170,7 +170,7 @@ func (c *Cache[K, V]) refresh(ctx context.Context, refs []ref[K], src source[K, 
 	}
 	var flights []*flight[K, V]
 	for _, r := range refs {
-		if c.coolingDown(r.id) {
+		if c.cooldowns.running(r.id) {
 			continue
 		}
 		if f, leads := c.enter(r, true); leads {

@@ -45,11 +45,7 @@ func (c *Cache[K, V]) fly(ctx context.Context, flights []*flight[K, V], src sour
 
 // consult lands the flights that a tier can answer, and returns the others.
 func (c *Cache[K, V]) consult(ctx context.Context, flights []*flight[K, V]) (open []*flight[K, V]) {
-	type reading struct {
-		f *flight[K, V]
-		instance.Reader
-	}
-	readings := make([]reading, 0, 1)
+	asking, queries := make([]*flight[K, V], 0, 1), make([]l2.Query, 0, 1)
 	for _, f := range flights {
 		if f.readOK {
 			open = append(open, f)
@@ -59,13 +55,13 @@ func (c *Cache[K, V]) consult(ctx context.Context, flights []*flight[K, V]) (ope
 		if found := c.residentNow(f.ref); found != nil && !found.stale && c.suits(f, found) {
 			c.land(f, found)
 		} else if c.shared {
-			readings = append(readings, reading{f, c.startRead(ctx, f.ref)})
+			asking, queries = append(asking, f), append(queries, c.query(f.ref))
 		} else {
 			open = append(open, f)
 		}
 	}
-	for _, r := range readings {
-		f := r.f
+	for i, r := range c.in.StartReads(ctx, queries) {
+		f := asking[i]
 		read, err := r.Wait(ctx)
 		// If only the leader gave up, the flight's own goroutine reads again.
 		if f.read, f.readOK = nil, ctx.Err() == nil; err != nil {
@@ -89,12 +85,13 @@ func (c *Cache[K, V]) suits(f *flight[K, V], found *result[V]) bool {
 	return ok && !(f.refresh && due)
 }
 
-func (c *Cache[K, V]) startRead(ctx context.Context, r ref[K]) instance.Reader {
+// query guesses an entry's tags from a dead copy in L1, which can save a round trip.
+func (c *Cache[K, V]) query(r ref[K]) l2.Query {
 	q := l2.Query{Key: r.name}
 	if old := c.store.Find(r.id); old != nil {
 		q.Tags = old.Tags()
 	}
-	return c.in.StartRead(ctx, q)
+	return q
 }
 
 // contend loads the flights whose fill locks it gets, and waits for the holders
@@ -145,17 +142,6 @@ func (c *Cache[K, V]) turnAway(ctx context.Context, f *flight[K, V], src source[
 	}
 	c.fail(f, err)
 	return true
-}
-
-func (c *Cache[K, V]) coolingDown(id string) bool {
-	e, ok := c.cooldowns.Lookup(id)
-	if !ok {
-		return false
-	}
-	if c.opts.Cooldown.Now != nil {
-		return c.opts.Cooldown.Now().Before(e.Until)
-	}
-	return time.Now().Before(e.Until)
 }
 
 // cleared is a flight that may load.

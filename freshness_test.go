@@ -154,7 +154,7 @@ func TestSoftTimeout(t *testing.T) {
 
 		// With nothing to stand in, the caller waits for the load.
 		db.put(2, "slow")
-		time.AfterFunc(5*time.Second, db.hold(t, 2).open)
+		time.AfterFunc(5500*time.Millisecond, db.hold(t, 2).open)
 		a.expect(2, "slow", FromLoader)
 	}, forgiving, withOptions(func(o *Options[int, string]) { o.SoftTimeout = time.Second }))
 }

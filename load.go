@@ -159,7 +159,11 @@ func (c *Cache[K, V]) settle(f cleared[K, V], l *loading, value V, found bool, e
 func (c *Cache[K, V]) prepare(f cleared[K, V], l *loading, got *result[V], value V, found bool) (record *l2.Record, keep bool) {
 	if class, ok := negcache.ClassOf(got.err); ok {
 		// A failure that an invalidation overtook must not undo the reset.
-		c.tracker.Install(f.partition, f.name, nil, f.basis, func() { c.cooldowns.Fail(f.id, class, got.err) })
+		var entry negcache.Entry
+		counted := c.tracker.Install(f.partition, f.name, nil, f.basis, func() { entry = c.cooldowns.Fail(f.id, class, got.err) })
+		if onEnter := c.opts.Cooldown.OnEnter; counted && onEnter != nil {
+			onEnter(f.id, entry)
+		}
 		return nil, false
 	}
 	if got.err != nil && !errors.Is(got.err, ErrNotFound) {

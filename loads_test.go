@@ -416,6 +416,22 @@ func TestAbsenceIsCached(t *testing.T) {
 	absent(forgetful, 4, FromLoader)
 }
 
+func TestCooldownCallbacksMayUseTheClient(t *testing.T) {
+	var a *node
+	entered, sizes := make(chan string, 1), make(chan int, 2)
+	db := newTable()
+	db.fail(negcache.Classify(negcache.Transient, errSource))
+	a = lone(t, db, withOptions(func(o *Options[int, string]) {
+		o.Cooldown.OnEnter = func(key string, _ negcache.Entry) { _ = a.Invalidate(a.ctx, 2); entered <- key }
+		o.Cooldown.OnSize = func(n int) { a.client.Stats(); sizes <- n }
+	}))
+	wantErr(t, second(a.Get(a.ctx, 1)), errSource)
+	equal(t, "key that entered", <-entered, "1")
+	equal(t, "size", <-sizes, 1)
+	must(t, a.Invalidate(a.ctx, 1))
+	equal(t, "size", <-sizes, 0)
+}
+
 func TestCooldown(t *testing.T) {
 	f := newFleet(t)
 	var skipped atomic.Int64

@@ -70,8 +70,7 @@ type Options[K comparable, V any] struct {
 	// fill lock off, which saves a round trip on each miss.
 	FleetWait time.Duration
 	// Cooldown tunes how long a key is not loaded after a failure that the loader
-	// marked with [negcache.Classify]. Its callbacks get the key's text, and must
-	// not block or call the cache.
+	// marked with [negcache.Classify]. Its callbacks get the key's text.
 	Cooldown negcache.Options
 
 	// MaxEntries and MaxBytes bound L1, and hold together. With neither set, they

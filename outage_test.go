@@ -69,11 +69,11 @@ func TestMarkerLeaseReadsWhatTheFeedLost(t *testing.T) {
 	f.db.put(2, "kept")
 	b.expect(1, "old")
 	b.expect(2, "kept")
+	b.cutRedis()
 	b.cutNATS()
 	f.db.put(1, "new")
 	must(t, a.Invalidate(f.ctx, 1))
-	f.awaitStored(1)
-	b.cutRedis()
+	a.sync()
 
 	b.healNATS()
 	b.pause()
@@ -89,6 +89,12 @@ func TestMarkerLeaseDropsL1WhenEventsAreMissing(t *testing.T) {
 			must(f.t, a.Invalidate(f.ctx, 1))
 			f.awaitStored(1)
 			must(f.t, f.stream().Purge(f.ctx))
+			b.healNATS()
+		},
+		"committed while NATS was down for all": func(f *fleet, _, b *node) {
+			b.cutNATS()
+			b.syncStream()
+			must(f.t, f.join(withoutNATS).Invalidate(f.ctx, 1))
 			b.healNATS()
 		},
 		"never published": func(f *fleet, a, b *node) {

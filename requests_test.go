@@ -287,6 +287,43 @@ func TestRequestUnderAReusedSequence(t *testing.T) {
 	f.join(withoutNATS).expect(1, "new")
 }
 
+func TestOpenAfterTheStreamWasRewound(t *testing.T) {
+	f := newFleet(t)
+	a := f.join()
+	f.db.put(1, "old")
+	a.expect(1, "old")
+	restore := f.snapshotStream()
+	for range 3 {
+		must(t, f.publisher().Invalidate(f.ctx, "product:99"))
+	}
+	a.sync()
+	must(t, a.client.Close())
+
+	restore()
+	f.db.put(1, "new")
+	must(t, f.publisher().Invalidate(f.ctx, "product:1"))
+	f.join().expect(1, "new", FromLoader)
+}
+
+func TestRequestPurgedUnreadSuspendsL1(t *testing.T) {
+	f := newFleet(t)
+	a := f.join()
+	f.db.put(1, "old")
+	a.expect(1, "old")
+	a.cutNATS()
+	f.db.put(1, "new")
+	must(t, f.publisher().Invalidate(f.ctx, "product:1"))
+	must(t, f.stream().Purge(f.ctx))
+	a.healNATS()
+
+	a.pause()
+	equal(t, "value while the loss is open", a.get(1), "new")
+	a.pause()
+	a.sync()
+	a.expect(1, "new", FromLoader)
+	a.expect(1, "new", FromL1)
+}
+
 // snapshotStream copies the NATS server's files, and returns a function that
 // restarts the server on the copy.
 func (f *fleet) snapshotStream() (restore func()) {

@@ -109,6 +109,8 @@ func (g *gate) open() { g.once.Do(func() { close(g.opened) }) }
 // interfere with chosen ones.
 type redisTap struct {
 	trips atomic.Int64
+	// moved, if set, gets every command, as after a failover.
+	moved atomic.Pointer[redis.Client]
 
 	mu    sync.Mutex
 	traps []trap
@@ -152,6 +154,9 @@ func (tap *redisTap) DialHook(next redis.DialHook) redis.DialHook { return next 
 func (tap *redisTap) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
 	return func(ctx context.Context, cmd redis.Cmder) error {
 		tap.trips.Add(1)
+		if other := tap.moved.Load(); other != nil {
+			return other.Process(ctx, cmd)
+		}
 		send := func() error { return next(ctx, cmd) }
 		tap.mu.Lock()
 		for i, t := range tap.traps {

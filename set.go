@@ -138,7 +138,7 @@ func (c *Cache[K, V]) compare(ctx context.Context, r ref[K], expect Version) (*i
 	if !c.shared {
 		return nil, coherence.Invalidf("cache %q: it is LocalOnly, so instances have no version in common", c.name)
 	}
-	read, err := c.startRead(ctx, r).Wait(ctx)
+	read, err := c.in.StartRead(ctx, c.query(r)).Wait(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -191,7 +191,7 @@ func (c *Cache[K, V]) touch(ctx context.Context, key K, asked time.Duration) (bo
 		found := c.resident(ctx, r)
 		return live(found) && extend(found), nil
 	}
-	read, err := c.startRead(ctx, r).Wait(ctx)
+	read, err := c.in.StartRead(ctx, c.query(r)).Wait(ctx)
 	if err != nil {
 		return false, err
 	}

@@ -115,6 +115,10 @@ type State struct {
 	stream      jetstream.Stream
 }
 
+// ErrShrunk reports a stream that is shorter than it has been. It may be the
+// answer of a leader that was just replaced: check again after a pause.
+var ErrShrunk = errors.New("the stream has shrunk")
+
 var errStuck = errors.New("an earlier call to NATS has not returned")
 
 // Check asks for the stream's state. It makes the stream if there is none, and
@@ -183,9 +187,8 @@ func (b *Bus) accept(cfg *jetstream.StreamConfig) error {
 func (b *Bus) rewound(ctx context.Context, s State, reached uint64, newest sighting, reconnects uint64) (bool, error) {
 	wasShrunk := b.shrunk
 	if b.shrunk = s.Last < reached; b.shrunk {
-		// One such answer may be from a leader that has just been replaced.
 		if !wasShrunk {
-			return false, fmt.Errorf("the stream ends at %d but has reached %d", s.Last, reached)
+			return false, fmt.Errorf("%w from %d to %d", ErrShrunk, reached, s.Last)
 		}
 		b.shrunk = false
 		return true, nil

@@ -156,6 +156,7 @@ func (b *Bus) deliverEvent(m message, known bool) {
 	case e.Marker != "":
 		b.markers.gatherer.Store(&e.Marker)
 	default:
+		e.StreamSeq = m.seq
 		b.to.Event(e)
 	}
 }

@@ -10,26 +10,35 @@ import (
 func (t *Tracker) Requested(seq uint64, c Change, now Instant) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	t.stream.highest = max(t.stream.highest, seq)
 	for i := range t.parts {
 		l := &t.parts[i].ledger
+		// The instance's own requests come twice, close together.
+		recent := l.queued.debts[max(len(l.queued.debts)-16, 0):]
+		twice := slices.ContainsFunc(recent, func(d Debt) bool { return d.kind == request && d.last == seq && !d.folded })
 		// A committed request is an event in the log, which the lease covers.
-		if part := c.In(i, len(t.parts)); !part.Empty() && seq > l.committed {
-			l.add(Debt{Change: part, kind: request, first: seq, last: seq, since: now, id: t.strike(i, part, now)})
+		if part := c.In(i, len(t.parts)); !part.Empty() && seq > l.committed && !twice {
+			l.queued.add(Debt{Change: part, kind: request, first: seq, last: seq, since: now, tick: t.strike(i, part, now)})
 		}
 	}
 }
 
-// Lost notes that stream messages are gone unread. L1 stays while Redis can say
-// what was committed. L2 is cleared unless another instance read them.
+// Lost notes that stream messages are gone unread. L1 is kept but not served
+// until another instance vouches for them. If none does, both tiers are cleared.
 func (t *Tracker) Lost(first, last uint64, now Instant) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	t.stream.highest = max(t.stream.highest, last)
 	for i := range t.parts {
-		p := &t.parts[i]
-		p.unprovenAt = now
-		if last > p.ledger.committed {
-			p.ledger.add(Debt{Change: Change{All: true}, kind: hole, first: first, last: last, id: t.tick.Add(1)})
-		}
+		t.parts[i].unprovenAt = now
+		t.doubt(&t.parts[i].ledger, first, last)
+	}
+	t.publish()
+}
+
+func (t *Tracker) doubt(l *ledger, first, last uint64) {
+	if last > l.committed {
+		l.queued.add(Debt{Change: Change{All: true}, kind: hole, first: first, last: last, tick: t.tick.Add(1)})
 	}
 }
 
@@ -38,6 +47,13 @@ func (t *Tracker) Consumed(seq uint64) { t.through.Store(seq) }
 
 // ConsumedThrough returns what was last given to [Tracker.Consumed].
 func (t *Tracker) ConsumedThrough() uint64 { return t.through.Load() }
+
+// Heard returns the furthest stream message that the tracker was given.
+func (t *Tracker) Heard() Progress {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return Progress{t.stream.id, t.stream.highest}
+}
 
 // Follow starts over on a stream. Requests left from an earlier one become the
 // instance's own to commit.
@@ -50,15 +66,19 @@ func (t *Tracker) Follow(id StreamID, now Instant) {
 		if t.stream.id != 0 {
 			p.unprovenAt = now
 		}
-		for j := range p.ledger.debts {
-			if d := &p.ledger.debts[j]; d.inStream() {
+		left := p.ledger.queued.debts
+		p.ledger.queued, p.ledger.committed = book{}, 0
+		for _, d := range left {
+			if d.first, d.last = 1, unplaced; d.kind == stray {
+				p.ledger.queued.add(d)
+			} else {
 				d.kind = local
+				p.ledger.own.add(d)
 			}
 		}
-		p.ledger.committed = 0
-		p.ledger.rebuild(p.ledger.debts)
 	}
-	t.stream.id = id
+	t.stream.id, t.stream.highest = id, 0
+	t.publish()
 }
 
 // Owe applies the instance's own change, which Redis has not confirmed, and
@@ -66,8 +86,8 @@ func (t *Tracker) Follow(id StreamID, now Instant) {
 func (t *Tracker) Owe(partition int, c Change, now Instant) Debt {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	d := Debt{Change: c, kind: local, since: now, id: t.strike(partition, c, now)}
-	t.parts[partition].ledger.add(d)
+	d := Debt{Change: c, kind: local, last: unplaced, since: now, tick: t.strike(partition, c, now)}
+	t.parts[partition].ledger.own.add(d)
 	return d
 }
 
@@ -76,36 +96,46 @@ func (t *Tracker) Paid(partition int, debts ...Debt) {
 	if len(debts) == 0 {
 		return
 	}
-	ids := make(map[uint64]bool, len(debts))
+	folded, onlyOwn := make(map[uint64]bool, len(debts)), true
 	for _, d := range debts {
-		ids[d.id] = true
+		folded[d.tick], onlyOwn = d.folded, onlyOwn && d.kind == local
+	}
+	paid := func(d Debt) bool {
+		was, ok := folded[d.tick]
+		return ok && was == d.folded
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.parts[partition].ledger.remove(func(d Debt) bool { return ids[d.id] })
+	l := &t.parts[partition].ledger
+	if l.own.remove(paid); !onlyOwn {
+		l.queued.remove(paid)
+	}
 }
 
-// Committed takes note of the progress that a head records.
+// Committed takes note of the progress that a head of the current epoch records.
+// The instance must have caught up to that head, or consumed the stream that far.
 func (t *Tracker) Committed(partition int, done Progress) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	l := &t.parts[partition].ledger
-	if done.Stream == t.stream.id && done.Seq > l.committed {
-		l.committed = done.Seq
-		l.remove(func(d Debt) bool { return d.inStream() && d.last <= done.Seq })
+	if done.Stream != t.stream.id || done.Seq < l.committed {
+		return
+	}
+	holes := l.queued.holes
+	l.committed = done.Seq
+	if l.queued.remove(func(d Debt) bool { return d.last <= done.Seq }); holes != l.queued.holes {
+		t.publish()
 	}
 }
 
-// Vouch returns how far the instance knows that no request awaits a commit.
+// Vouch returns how far the stream holds nothing that the current epoch lacks.
 func (t *Tracker) Vouch(partition int) Progress {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	l := &t.parts[partition].ledger
 	seq := t.through.Load()
-	for _, d := range l.debts {
-		if d.inStream() {
-			seq = min(seq, d.first-1)
-		}
+	if l.queued.index != nil {
+		seq = min(seq, l.queued.first-1)
 	}
 	return Progress{t.stream.id, max(seq, l.committed)}
 }
@@ -113,13 +143,12 @@ func (t *Tracker) Vouch(partition int) Progress {
 // Trusts reports whether an entry read from L2, beside a head with the given
 // progress, is clear of the debts that were open when the read began.
 func (t *Tracker) Trusts(k Ticket, key string, tags []string, done Progress) bool {
-	if k.debts == nil {
+	if k.queued == nil && k.own == nil {
 		return true
 	}
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	needs := k.debts.all
-	eachNameOf(key, tags, func(n name) { needs = max(needs, k.debts.names[n]) })
+	needs := max(k.queued.needs(key, tags), k.own.needs(key, tags))
 	return needs == 0 || (done.Stream == k.stream && needs <= done.Seq)
 }
 
@@ -127,7 +156,7 @@ func (t *Tracker) Trusts(k Ticket, key string, tags []string, done Progress) boo
 func (t *Tracker) Unsent(partition int) []Debt {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	return slices.DeleteFunc(slices.Clone(t.parts[partition].ledger.debts), func(d Debt) bool { return d.kind != local })
+	return slices.Clone(t.parts[partition].ledger.own.debts)
 }
 
 // Owed counts the debts of all partitions.
@@ -135,12 +164,12 @@ func (t *Tracker) Owed() (n int) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	for i := range t.parts {
-		n += len(t.parts[i].ledger.debts)
+		n += len(t.parts[i].ledger.own.debts) + len(t.parts[i].ledger.queued.debts)
 	}
 	return n
 }
 
-// Dues are the debts to commit now.
+// Dues are the debts to commit now, in the order of the fields.
 type Dues struct {
 	// Own need a plain commit, and Strays a relayed one.
 	Own, Strays []Debt
@@ -158,26 +187,29 @@ type Dues struct {
 func (t *Tracker) Due(partition int, tick uint64, done Progress, urgent bool, now Instant) Dues {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	p := &t.parts[partition]
-	var due Dues
+	l := &t.parts[partition].ledger
+	due := Dues{Own: slices.Clone(l.own.debts)}
+	through := t.through.Load()
 	var queued []Debt
-	for i := range p.ledger.debts {
-		d := &p.ledger.debts[i]
+	for i := range l.queued.debts {
+		d := &l.queued.debts[i]
 		if d.kind == hole && d.since == 0 {
 			d.since = now // Others get their chance from when Redis answers.
 		}
 		switch {
-		case d.kind == stray && d.id&^folded <= tick:
+		case d.kind == stray && d.tick <= tick:
 			due.Strays = append(due.Strays, *d)
-		case d.kind == local, d.kind == request && done.Stream != t.stream.id:
-			due.Own = append(due.Own, *d)
-		case d.inStream() && done.Stream == t.stream.id:
+		case d.kind == stray:
+			through = min(through, d.first-1) // It may yet prove to be this partition's next epoch.
+		case done.Stream == t.stream.id:
 			queued = append(queued, *d)
+		case d.kind == request:
+			due.Own = append(due.Own, *d)
 		}
 	}
 	slices.SortFunc(queued, func(a, b Debt) int { return cmp.Compare(a.first, b.first) })
 
-	through, overdue := t.through.Load(), urgent
+	overdue := urgent
 	for i, d := range queued {
 		if d.first > through || (d.kind == hole && now.Sub(d.since) < 2*t.settings.Interval()) {
 			through, queued, due.Holding = min(through, d.first-1), queued[:i], d.kind == hole

@@ -20,7 +20,11 @@ type retirement struct {
 // changed, which drops the partition's L1. Only the partition's serialized head
 // reads may call it: epochs have no order, so a late reply could bring back an
 // old one.
-func (t *Tracker) Adopt(head Position, now Instant) (changed bool) {
+//
+// moved says that the head may be on another server than the last one was. The
+// new epoch may then have begun while the old one still took writes, and what
+// the instance has consumed of the stream counts only as far as done.
+func (t *Tracker) Adopt(head Position, done Progress, moved bool, now Instant) (changed bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	p := &t.parts[head.Partition]
@@ -32,7 +36,16 @@ func (t *Tracker) Adopt(head Position, now Instant) (changed bool) {
 	t.strike(head.Partition, Change{All: true}, now)
 	t.skip(head.Partition, head.Seq, now)
 	// The new epoch's own events are in its head already.
-	p.ledger.remove(func(d Debt) bool { return d.kind == stray && d.epoch == head.Epoch })
+	p.ledger.queued.remove(func(d Debt) bool { return d.kind == stray && d.epoch == head.Epoch })
+	if moved {
+		last := max(t.stream.highest, t.through.Load(), p.ledger.committed)
+		if p.ledger.committed = 0; done.Stream == t.stream.id {
+			p.ledger.committed = done.Seq
+		}
+		t.doubt(&p.ledger, p.ledger.committed+1, last)
+	}
+	p.readAt = 0
+	t.publish()
 	return true
 }
 

@@ -9,7 +9,11 @@ type View struct {
 	changed chan struct{}
 }
 
-type lease struct{ l1, l2 Instant }
+type lease struct {
+	l1, l2 Instant
+	// suspended is set while renewing would not bring L1 back.
+	suspended bool
+}
 
 // View returns the current lease.
 func (t *Tracker) View() *View { return t.view.Load() }
@@ -30,6 +34,9 @@ func (v *View) Holds(partition int, now Instant) bool { return now < v.leases[pa
 // cannot see a failover or a queued request, so it needs a lease too.
 func (v *View) TrustsL2(partition int, now Instant) bool { return now < v.leases[partition].l2 }
 
+// Suspended reports whether L1 waits for more than a renewal.
+func (v *View) Suspended(partition int) bool { return v.leases[partition].suspended }
+
 // Closed reports whether the tracker was closed.
 func (v *View) Closed() bool { return v.closed }
 
@@ -38,6 +45,8 @@ func (v *View) Changed() <-chan struct{} { return v.changed }
 
 type streamState struct {
 	id StreamID
+	// highest is the furthest message that was applied.
+	highest uint64
 	// checkedAt is when the last state that the instance caught up to was requested.
 	checkedAt Instant
 	cut       bool
@@ -52,8 +61,8 @@ func (t *Tracker) Renew(head Position, asked Instant) bool {
 	if head.Epoch != p.epoch || p.applied.Through() < head.Seq || p.retiredAt(p.epoch) != 0 {
 		return false
 	}
-	p.readAt = asked
-	if asked > p.unprovenAt {
+	p.readAt, p.interrupted = asked, false
+	if asked > p.unprovenAt && p.ledger.queued.holes == 0 {
 		p.unprovenAt = 0
 	}
 	t.publish()
@@ -79,6 +88,17 @@ func (t *Tracker) StreamCut(cut bool) {
 	}
 }
 
+// StreamFailed records that NATS is down, perhaps for senders too.
+func (t *Tracker) StreamFailed() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for i := range t.parts {
+		t.parts[i].interrupted = true
+	}
+	t.stream.cut = true
+	t.publish()
+}
+
 // RenewByMarker starts a lease without Redis, once a marker published after
 // asked has been consumed. It reports whether it had to drop L1 to do so.
 func (t *Tracker) RenewByMarker(partition int, asked, now Instant) (dropped bool) {
@@ -88,7 +108,9 @@ func (t *Tracker) RenewByMarker(partition int, asked, now Instant) (dropped bool
 	if t.settings.Strict {
 		return false
 	}
-	if p.unprovenAt != 0 {
+	// After NATS was down, a marker may come before what senders committed
+	// meanwhile. So it continues a lease then, and does not revive one.
+	if p.unprovenAt != 0 || (p.interrupted && now >= t.leaseOf(p).l1) {
 		t.strike(partition, Change{All: true}, now)
 		p.unprovenAt, dropped = 0, true
 	}
@@ -102,7 +124,7 @@ func (t *Tracker) RenewByMarker(partition int, asked, now Instant) (dropped bool
 			dropped = true
 		}
 	}
-	p.markerAt = asked
+	p.markerAt, p.interrupted = asked, false
 	t.publish()
 	return dropped
 }
@@ -158,8 +180,12 @@ func (t *Tracker) leaseOf(p *partition) lease {
 	} else if t.sources.Stream {
 		from = min(from, t.stream.checkedAt)
 	}
-	l2 := after(from, length)
-	return lease{l1: max(l2, after(p.markerAt, whole/2)), l2: l2}
+	l := lease{l1: after(p.markerAt, whole/2), l2: after(from, length), suspended: p.ledger.queued.holes > 0}
+	// A head says nothing of the requests that a hole may have held.
+	if !l.suspended {
+		l.l1 = max(l.l1, l.l2)
+	}
+	return l
 }
 
 func after(start Instant, d time.Duration) Instant {

@@ -60,7 +60,8 @@ type Version struct {
 // StreamID tells a stream from an earlier one of the same name. Zero means none.
 type StreamID uint64
 
-// Progress says how far into a stream a partition has committed requests.
+// Progress says how far into a stream there is nothing that an epoch lacks:
+// every request is committed, and every event from another epoch relayed.
 type Progress struct {
 	Stream StreamID
 	Seq    uint64
@@ -73,4 +74,6 @@ type Event struct {
 	// Relayed marks a copy of an event from another epoch. It is never relayed
 	// again, or two primaries would pass it back and forth.
 	Relayed bool
+	// StreamSeq is where the stream holds the event, or zero if that is unknown.
+	StreamSeq uint64
 }

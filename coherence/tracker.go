@@ -53,6 +53,8 @@ type partition struct {
 	gapAt Instant
 	// unprovenAt is when stream messages were lost, if no head was read since.
 	unprovenAt Instant
+	// interrupted is set if NATS has failed since the last renewal.
+	interrupted bool
 }
 
 // NewTracker returns a tracker that knows no epoch and holds no lease, unless
@@ -70,10 +72,11 @@ func NewTracker(settings Settings, sources Sources, sink Sink) *Tracker {
 type Ticket struct {
 	// Position is the newest one known to be committed.
 	Position
-	base   uint64
-	tick   uint64
-	debts  *debtIndex
-	stream StreamID
+	base uint64
+	tick uint64
+	// queued and own are the debts that were open.
+	queued, own *debtIndex
+	stream      StreamID
 }
 
 // Begin returns the ticket for a read or load that is about to start.
@@ -81,7 +84,7 @@ func (t *Tracker) Begin(partition int) Ticket {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	p := &t.parts[partition]
-	return Ticket{Position{partition, p.epoch, p.applied.Highest()}, p.base, t.tick.Add(1), p.ledger.index, t.stream.id}
+	return Ticket{Position{partition, p.epoch, p.applied.Highest()}, p.base, t.tick.Add(1), p.ledger.queued.index, p.ledger.own.index, t.stream.id}
 }
 
 // Tick returns a number below the tick of whatever begins later.
@@ -144,11 +147,15 @@ func (t *Tracker) Apply(e Event, now Instant) Outcome {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	p := &t.parts[e.Partition]
+	t.stream.highest = max(t.stream.highest, e.StreamSeq)
 	switch {
 	case e.Epoch != p.epoch:
-		tick := t.strike(e.Partition, e.Change, now)
+		d := Debt{Change: e.Change, kind: stray, first: e.StreamSeq, last: e.StreamSeq, epoch: e.Epoch, since: now}
+		if d.tick = t.strike(e.Partition, e.Change, now); e.StreamSeq == 0 {
+			d.first, d.last = t.through.Load()+1, unplaced
+		}
 		if !e.Relayed {
-			p.ledger.add(Debt{Change: e.Change, kind: stray, epoch: e.Epoch, since: now, id: tick})
+			p.ledger.queued.add(d)
 		}
 		return Foreign
 	case p.applied.Has(e.Seq):

@@ -58,6 +58,11 @@ func (s *Store) Read(q Query) *batch.Call[Query, Reading] {
 	return s.partitionOf(q.Key).reads.Submit(q)
 }
 
+// ReadAll starts reads of keys that are all in one partition.
+func (s *Store) ReadAll(partition int, queries []Query) []*batch.Call[Query, Reading] {
+	return s.parts[partition].reads.SubmitAll(queries)
+}
+
 func (s *Store) read(ctx context.Context, p *partition, queries []Query) ([]Reading, error) {
 	m := mget{p: p, args: make([]string, 1, len(queries)+2)}
 	m.args[0] = p.head()

@@ -62,9 +62,24 @@ func (q *Queue[In, Out]) Submit(in In) *Call[In, Out] { return q.SubmitWeighing(
 
 // SubmitWeighing is [Queue.Submit] for a call that counts as several.
 func (q *Queue[In, Out]) SubmitWeighing(in In, weight int) *Call[In, Out] {
-	c := &Call[In, Out]{in: in, weight: weight, done: make(chan struct{})}
 	q.mu.Lock()
 	defer q.mu.Unlock()
+	return q.add(in, weight)
+}
+
+// SubmitAll queues calls together, so that they share as few batches as they can.
+func (q *Queue[In, Out]) SubmitAll(ins []In) []*Call[In, Out] {
+	calls := make([]*Call[In, Out], len(ins))
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for i, in := range ins {
+		calls[i] = q.add(in, 1)
+	}
+	return calls
+}
+
+func (q *Queue[In, Out]) add(in In, weight int) *Call[In, Out] {
+	c := &Call[In, Out]{in: in, weight: weight, done: make(chan struct{})}
 	if len(q.waiting) >= maxQueued {
 		c.err = ErrFull
 		close(c.done)

@@ -38,8 +38,8 @@ func (j job) weight() int {
 
 // receipt is what is left to do after a commit.
 type receipt struct {
-	status   l2.CommitStatus
-	requests coherence.Progress
+	status l2.CommitStatus
+	head   l2.Head
 	// acks end when every other instance has applied the events, in Strict mode.
 	acks []*ackWait
 	// unreplicated is set if too few replicas confirmed the commit.
@@ -253,7 +253,7 @@ func (p *partition) committed(c l2.Commit, e bus.Event, payload []byte) (receipt
 	if in.Tracker.Retired(p.index, c.Head.Epoch) != 0 {
 		return receipt{}, errRetired
 	}
-	r := receipt{status: c.Status, requests: c.Head.Requests}
+	r := receipt{status: c.Status, head: c.Head}
 	if c.Status != l2.Committed {
 		return r, nil
 	}

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -142,7 +143,7 @@ func New(ctx context.Context, opts Options) (*Instance, error) {
 func (in *Instance) Start(ctx context.Context) error {
 	err := in.metrics.start(in, in.opts.Meter)
 	if in.store == nil {
-		in.Tracker.Adopt(coherence.Position{Epoch: in.LocalEpoch()}, in.Clock.Now())
+		in.Tracker.Adopt(coherence.Position{Epoch: in.LocalEpoch()}, coherence.Progress{}, false, in.Clock.Now())
 	} else if err == nil {
 		err = in.join(ctx)
 	}
@@ -174,12 +175,19 @@ func (in *Instance) join(ctx context.Context) error {
 		return nil
 	}
 	in.loop(&in.stream.cycle, in.stream.round)
-	if err := in.stream.cycle.await(ctx); fatal(err) {
-		return fmt.Errorf("NATS: %w", err)
-	}
-	if in.Tracker.Owed() > 0 {
-		if err := in.renewAll(ctx, true); fatal(err) {
-			return err
+	unfollowed := func(p *partition) bool { return in.stream.unfollowed(p.index) }
+	// Moving a head to another stream takes a check, and a head read after it.
+	for range 3 {
+		if err := in.stream.cycle.await(ctx); fatal(err) {
+			return fmt.Errorf("NATS: %w", err)
+		}
+		if in.Tracker.Owed() > 0 || slices.ContainsFunc(in.parts, unfollowed) {
+			if err := in.renewAll(ctx, true); fatal(err) {
+				return err
+			}
+		}
+		if !slices.ContainsFunc(in.parts, unfollowed) {
+			break
 		}
 	}
 	in.report(in.State())

@@ -48,6 +48,9 @@ func (in *Instance) awaitView(
 		p := in.parts[partition]
 		redis := p.failure() == nil
 		stream := in.bus != nil && load(&in.stream.down) == nil
+		if redis && byMarker && view.Suspended(partition) {
+			return false
+		}
 		if !redis && (!byMarker || !stream || in.opts.Strict || in.refused() != nil) {
 			return false
 		}

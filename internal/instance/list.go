@@ -49,11 +49,11 @@ func (in *Instance) List(ctx context.Context, f Filter, at Cursor, count int) (f
 	if err != nil {
 		return nil, at, false, err
 	}
-	readers := make([]Reader, len(s.keys))
+	queries := make([]l2.Query, len(s.keys))
 	for i, key := range s.keys {
-		readers[i] = in.StartRead(ctx, l2.Query{Key: key})
+		queries[i].Key = key
 	}
-	for i, r := range readers {
+	for i, r := range in.StartReads(ctx, queries) {
 		read, err := r.Wait(ctx)
 		if err != nil {
 			return nil, at, false, fmt.Errorf("list entries: %w", err)

@@ -162,6 +162,7 @@ func (p *partition) renew(ctx context.Context) (l2.Head, error) {
 	if err := p.catchUp(ctx, head.Position); err != nil {
 		return head, err
 	}
+	following.replaced = following.replaced && head.Epoch == renewal.Epoch
 	in.stream.headRead(p.index, following, head.Requests, answered)
 	if p.sent.headRead(head) && in.bus != nil {
 		in.upkeep.cycle.kick()
@@ -206,17 +207,21 @@ func (p *partition) shun(epoch coherence.Epoch, asked, now coherence.Instant) er
 
 func (p *partition) adopt(head l2.Head, before coherence.Epoch) {
 	in := p.in
-	moved := p.server != "" && p.server != head.Server()
+	// Without INFO, any new epoch may be on another server.
+	moved := p.server != "" && (p.server != head.Server() || p.server == "-")
 	p.server = head.Server()
-	if !in.Tracker.Adopt(head.Position, in.Clock.Now()) {
+	if !in.Tracker.Adopt(head.Position, head.Requests, moved, in.Clock.Now()) {
 		return
 	}
 	if before != 0 {
 		in.counts.epochChanges.Add(1)
-		in.log.Warn("new epoch: the partition starts cold", "partition", p.index, "failover", moved)
+		in.log.Warn("new epoch: the partition starts cold", "partition", p.index)
 	}
-	if head.Replaced() != 0 {
-		in.upkeep.retire(p.index, head.Epoch, head.Replaced())
+	for _, retired := range []coherence.Epoch{before, head.Replaced()} {
+		if retired != 0 {
+			in.Tracker.Retire(p.index, retired, in.Clock.Now())
+			in.upkeep.retire(retirement{p.index, retired}, head.Epoch)
+		}
 	}
 	// The old primary may have taken these after this epoch began, and nobody
 	// else has heard of them.
@@ -301,13 +306,15 @@ func (p *partition) settle(ctx context.Context, tick uint64, head l2.Head, urgen
 		if len(changes) == 0 {
 			return nil
 		}
-		// Another committer was first, and may have taken only some of them.
-		if done = last.requests; last.status != l2.Skipped {
+		if last.status != l2.Skipped {
 			in.counts.requestsCommitted.Add(int64(len(due.Requests)))
-			in.stream.committed(p.index, done)
+		}
+		if done = last.head.Requests; last.head.Epoch != head.Epoch {
+			p.cycle.kick()
 			return nil
 		}
-		if !in.stream.committed(p.index, done) {
+		// A committer that was first may have taken only some of them.
+		if !in.stream.committed(p.index, done) || last.status != l2.Skipped {
 			return nil
 		}
 	}

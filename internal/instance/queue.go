@@ -59,9 +59,14 @@ func (in *Instance) queueUnsent(ctx context.Context) error {
 
 func (in *Instance) sendRequests(ctx context.Context, changes []coherence.Change) ([]struct{}, error) {
 	for _, c := range coherence.Pack(changes...) {
+		end := in.stream.end()
 		seq, err := in.bus.Queue(ctx, c)
 		if err != nil {
 			return nil, err
+		}
+		if seq <= end.Seq {
+			in.stream.cycle.kick()
+			return nil, errors.New("the stream is not the one that the instance follows")
 		}
 		// L2 must stay distrusted between paying the debt and hearing the request.
 		in.Tracker.Requested(seq, c, in.Clock.Now())

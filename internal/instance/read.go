@@ -48,6 +48,33 @@ func (in *Instance) StartRead(ctx context.Context, q l2.Query) Reader {
 	return r
 }
 
+// StartReads is [Instance.StartRead] for several keys, with one round trip to
+// each partition for as many as fit.
+func (in *Instance) StartReads(ctx context.Context, queries []l2.Query) []Reader {
+	if len(queries) == 1 {
+		return []Reader{in.StartRead(ctx, queries[0])}
+	}
+	readers := make([]Reader, len(queries))
+	places := make(map[int][]int)
+	for i, q := range queries {
+		partition := in.PartitionOf(q.Key)
+		readers[i], places[partition] = Reader{p: in.parts[partition], query: q}, append(places[partition], i)
+	}
+	for partition, indexes := range places {
+		err := in.trustL2(ctx, in.parts[partition])
+		ticket, ours := in.Tracker.Begin(partition), make([]l2.Query, len(indexes))
+		for n, i := range indexes {
+			readers[i].err, readers[i].ticket, ours[n] = err, ticket, queries[i]
+		}
+		if err == nil {
+			for n, call := range in.store.ReadAll(partition, ours) {
+				readers[indexes[n]].call = call
+			}
+		}
+	}
+	return readers
+}
+
 // Wait finishes a read. It fails with [ErrUnavailable] if L2 cannot be used.
 func (r Reader) Wait(ctx context.Context) (Read, error) {
 	in, p := r.p.in, r.p

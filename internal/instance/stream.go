@@ -77,11 +77,14 @@ func (s *stream) round(ctx context.Context, _ bool) error {
 	if errors.Is(err, batch.ErrTimeout) && time.Since(began) > s.in.opts.Timeout+s.in.opts.Interval() {
 		err = s.prove(ctx) // The process was paused, which says nothing of NATS.
 	}
+	if errors.Is(err, bus.ErrShrunk) && sleep(ctx, s.in.opts.Interval()/2) {
+		err = s.prove(ctx)
+	}
 	if ctx.Err() != nil {
 		return err
 	}
 	if err != nil {
-		s.in.Tracker.StreamCut(true)
+		s.in.Tracker.StreamFailed()
 	}
 	if set(&s.down, err) {
 		s.in.stateChanged()
@@ -167,7 +170,7 @@ func (s *stream) locate(ctx context.Context, mark bool) (state bus.State, prompt
 func (s *stream) end() coherence.Progress {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.last
+	return coherence.Progress{Stream: s.last.Stream, Seq: max(s.last.Seq, s.in.Tracker.Heard().Seq)}
 }
 
 // furthest returns the furthest that any head has committed requests.
@@ -187,6 +190,10 @@ func (s *stream) furthest() coherence.Progress {
 func (s *stream) vouch(partition int, r *l2.Renewal) following {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	// Out of reach, the stream may have been rewound or replaced.
+	if load(&s.down) != nil {
+		return following{generation: s.generation}
+	}
 	r.Vouched = s.in.Tracker.Vouch(partition)
 	// Streams have no order either. Only a check made after the head was seen
 	// shows that the head's stream is the outdated one.
@@ -221,6 +228,8 @@ func (s *stream) committed(partition int, done coherence.Progress) bool {
 	if s.heads[partition].rewind || done.Stream != s.last.Stream {
 		return false
 	}
+	// The events of requests that somebody else committed may not be here yet.
+	done.Seq = min(done.Seq, s.in.Tracker.ConsumedThrough())
 	s.in.Tracker.Committed(partition, done)
 	return true
 }

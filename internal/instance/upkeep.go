@@ -11,7 +11,10 @@ import (
 	"github.com/knell/knell/internal/batch"
 )
 
-const maxUnfinished = 256
+const (
+	maxUnfinished  = 256
+	maxRetirements = 16
+)
 
 // upkeep does the work that needs both servers, apart from the loops that keep
 // the lease, which must each survive the other server's absence.
@@ -19,25 +22,32 @@ type upkeep struct {
 	in    *Instance
 	cycle cycle
 
-	mu          sync.Mutex
-	retirements map[int]retirement
+	mu sync.Mutex
+	// retirements maps those yet to be announced to the epochs that replaced them.
+	retirements map[retirement]coherence.Epoch
 	unfinished  map[string]string
 
 	reportedAt time.Time
 }
 
-type retirement struct{ epoch, retired coherence.Epoch }
+type retirement struct {
+	partition int
+	epoch     coherence.Epoch
+}
 
 func (u *upkeep) init(in *Instance) {
 	u.in, u.cycle = in, newCycle()
-	u.retirements, u.unfinished = make(map[int]retirement), make(map[string]string)
+	u.retirements, u.unfinished = make(map[retirement]coherence.Epoch), make(map[string]string)
 }
 
-func (u *upkeep) retire(partition int, epoch, retired coherence.Epoch) {
+func (u *upkeep) retire(r retirement, by coherence.Epoch) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	u.retirements[partition] = retirement{epoch, retired}
-	u.cycle.kick()
+	// With NATS down for that many epochs, the oldest matter most.
+	if u.in.bus != nil && len(u.retirements) < maxRetirements*len(u.in.parts) {
+		u.retirements[r] = by
+		u.cycle.kick()
+	}
 }
 
 // finish takes on operations that their senders left half done.
@@ -95,17 +105,15 @@ func (u *upkeep) announce(ctx context.Context) error {
 	u.mu.Lock()
 	pending := maps.Clone(u.retirements)
 	u.mu.Unlock()
-	for partition, r := range pending {
+	for r, by := range pending {
 		err := batch.Run(ctx, u.in.opts.Timeout, func(ctx context.Context) error {
-			return u.in.bus.Retire(ctx, partition, r.epoch, r.retired)
+			return u.in.bus.Retire(ctx, r.partition, by, r.epoch)
 		})
 		if err != nil {
 			return err
 		}
 		u.mu.Lock()
-		if u.retirements[partition] == r {
-			delete(u.retirements, partition)
-		}
+		delete(u.retirements, r)
 		u.mu.Unlock()
 	}
 	return nil

@@ -13,8 +13,10 @@ local MAX_OPS = 1024
 
 local h = open_head()
 
--- Another committer was first.
-if first_request > 0 and (h.stream ~= stream or h.requests >= first_request) then return outcome(h, 'skipped', 0, 0) end
+-- Another committer was first, or the caller's progress is about another history.
+if first_request > 0 and (h.requests >= first_request or h.stream ~= stream or h.epoch ~= known_epoch) then
+  return outcome(h, 'skipped', 0, 0)
+end
 
 if op ~= '' then
   if redis.call('HLEN', OPS) >= MAX_OPS then return redis.error_reply('ERR too many unfinished invalidations') end

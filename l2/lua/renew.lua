@@ -7,12 +7,15 @@ local instance, settled_registry = arg(), arg()
 
 local h = open_head(condemned)
 
-if h.stream == replaces_stream then
-  h.stream, h.requests = vouched_stream, vouched_seq
-elseif h.stream == vouched_stream then
-  h.requests = math.max(h.requests, vouched_seq)
+-- What the reader reports is true only of the epoch that it knows.
+if h.epoch == known_epoch then
+  if h.stream == replaces_stream then
+    h.stream, h.requests = vouched_stream, vouched_seq
+  elseif h.stream == vouched_stream then
+    h.requests = math.max(h.requests, vouched_seq)
+  end
+  h.published = math.max(h.published, math.min(published, h.seq))
 end
-if h.epoch == known_epoch then h.published = math.max(h.published, math.min(published, h.seq)) end
 save_head(h)
 
 -- Strict: registering in the same step as reading the head means that a sender
