@@ -1,0 +1,6 @@
+// Package doccheck has only a test, which holds the manual to compiled code.
+//
+// Each Go block of README.md, docs/*.md and examples/*/README.md must appear,
+// token for token, in one Go file of the repository. Spacing and comments are
+// free, and a line "// ..." in the block skips any amount of code.
+package doccheck
