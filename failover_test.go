@@ -110,9 +110,6 @@ func TestInstanceLeftOnTheOldPrimary(t *testing.T) {
 	late.expect(2, "new", FromLoader)
 }
 
-// syncStream catches up with the stream, on an instance that cannot use Redis.
-func (n *node) syncStream() { wantErr(n.t, n.client.Sync(n.ctx), ErrUnavailable) }
-
 // The reader has cached a value on the new primary, and is cut from the bus
 // while the sender invalidates it on the old one and then moves too.
 func TestInvalidationTakenByTheOldPrimaryIsNotVouchedFor(t *testing.T) {

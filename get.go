@@ -37,6 +37,9 @@ func (c *Cache[K, V]) GetWith(ctx context.Context, key K, load func(context.Cont
 // GetItem is [Cache.Get], and also says what answered, the version, and whether
 // the value is stale. With [ErrNotFound], the item describes the absence.
 func (c *Cache[K, V]) GetItem(ctx context.Context, key K) (Item[V], error) {
+	if e := c.hit(key); e != nil {
+		return c.item(e, FromL1), nil
+	}
 	return c.fetch(ctx, key, c.source())
 }
 
@@ -44,6 +47,9 @@ func (c *Cache[K, V]) GetItem(ctx context.Context, key K) (Item[V], error) {
 // they hold nothing or cannot be trusted just now, and [ErrNotFound] for a cached
 // absence. It returns a stale value within StaleWhileRevalidate or StaleIfError.
 func (c *Cache[K, V]) Peek(ctx context.Context, key K) (Item[V], error) {
+	if e := c.hit(key); e != nil {
+		return c.item(e, FromL1), nil
+	}
 	r, err := c.admit(key)
 	if err != nil {
 		return Item[V]{}, err
@@ -279,6 +285,10 @@ func (c *Cache[K, V]) fallback(ctx context.Context, f *flight[K, V]) *result[V] 
 	return nil
 }
 
+func (c *Cache[K, V]) item(e *l1.Entry[V], from Source) Item[V] {
+	return Item[V]{Value: e.Value, Source: from, Version: Version{e.Version}, TTL: e.Fresh.Sub(c.clock.Now())}
+}
+
 // answer turns a result into what a caller gets, and counts it.
 func (c *Cache[K, V]) answer(found *result[V]) (Item[V], error) {
 	switch found.source {
@@ -295,7 +305,8 @@ func (c *Cache[K, V]) answer(found *result[V]) (Item[V], error) {
 	if found.err != nil && !found.Absent {
 		return Item[V]{}, found.err
 	}
-	item := Item[V]{Source: found.source, Version: Version{found.Version}, Stale: found.stale, TTL: found.Fresh.Sub(c.clock.Now())}
+	item := c.item(&found.Entry, found.source)
+	item.Stale = found.stale
 	switch {
 	case found.err != nil:
 		return item, found.err

@@ -77,7 +77,7 @@ func TestMarkerLeaseReadsWhatTheFeedLost(t *testing.T) {
 
 	b.healNATS()
 	b.pause()
-	wantErr(t, b.client.Sync(f.ctx), ErrUnavailable)
+	b.syncStream()
 	b.expect(1, "new", FromLoader)
 	b.expect(2, "kept", FromL1)
 }
@@ -101,7 +101,7 @@ func TestMarkerLeaseDropsL1WhenEventsAreMissing(t *testing.T) {
 			must(f.t, f.join(withoutNATS).Invalidate(f.ctx, 1))
 			must(f.t, a.Invalidate(f.ctx, 99))
 			b.until("the later event", func(s Stats) bool { return s.Events == 1 })
-			wantErr(f.t, b.client.Sync(f.ctx), ErrUnavailable) // Notices the gap.
+			b.syncStream() // Notices the gap.
 		},
 	}
 	for name, lose := range losses {
@@ -115,11 +115,21 @@ func TestMarkerLeaseDropsL1WhenEventsAreMissing(t *testing.T) {
 			lose(f, a, b)
 
 			b.pause()
-			wantErr(t, b.client.Sync(f.ctx), ErrUnavailable)
+			b.syncStream()
 			b.expect(1, "new", FromLoader)
 			b.expect(1, "new", FromL1)
 		})
 	}
+}
+
+func TestStreamIsMadeAgainWhileRedisIsDown(t *testing.T) {
+	f := newFleet(t)
+	a := f.join()
+	a.cutRedis()
+	must(t, f.jetStream().DeleteStream(f.ctx, f.stream().CachedInfo().Config.Name))
+	a.syncStream()
+	must(t, a.Invalidate(f.ctx, 1))
+	equal(t, "state", a.client.Stats().State, RedisDown)
 }
 
 func TestBothDown(t *testing.T) {
@@ -140,7 +150,7 @@ func TestBothDown(t *testing.T) {
 
 	// The invalidation was kept, and goes out by whichever server comes back.
 	a.healNATS()
-	wantErr(t, a.client.Sync(f.ctx), ErrUnavailable)
+	a.syncStream()
 	b.until("the request to arrive", func(s Stats) bool { return s.Requests > 0 })
 	b.expect(1, "new")
 }

@@ -343,10 +343,13 @@ func (f *fleet) snapshotStream() (restore func()) {
 func TestLargeBatchesAreSplit(t *testing.T) {
 	f := newFleet(t)
 	a, b := f.join(), f.join()
-	// Control characters take six bytes each in JSON.
-	names := make([]string, 3000)
+	// More names than Lua can unpack, and more bytes than a message holds, since
+	// a control character takes six in JSON.
+	names := make([]string, 9000)
 	for i := range names {
-		names[i] = fmt.Sprintf("other:%d%s", i, strings.Repeat("\x01", 1000))
+		if names[i] = fmt.Sprint("other:", i); i < 200 {
+			names[i] += strings.Repeat("\x01", 1000)
+		}
 	}
 	senders := map[int]func(context.Context, ...string) error{1: a.client.InvalidateKeys, 2: f.publisher().Invalidate}
 	for key, send := range senders {

@@ -154,16 +154,15 @@ func (n *node) expect(key int, value string, from ...Source) Item[string] {
 	for _, source := range from {
 		equal(n.t, fmt.Sprintf("source of key %d", key), item.Source, source)
 	}
-	// Get has a fast path of its own.
+	// The slow path has checks of its own.
 	if item.Source == FromL1 && !item.Stale {
-		got, err := n.Get(n.ctx, key)
+		slow, err := n.fetch(n.ctx, key, n.source())
 		must(n.t, err)
-		equal(n.t, fmt.Sprintf("key %d, from Get", key), got, value)
+		equal(n.t, fmt.Sprintf("key %d, by the slow path", key), slow.Value, value)
 	}
 	return item
 }
 
-// get reads a key through the fast path.
 func (n *node) get(key int) string {
 	n.t.Helper()
 	value, err := n.Get(n.ctx, key)
@@ -201,6 +200,13 @@ func (n *node) healNATS() {
 func (n *node) cutRedis() {
 	n.t.Helper()
 	n.redisLink.Cut(link.Both)
+	n.syncStream()
+	n.syncStream() // Takes the check that the breaker asked for.
+}
+
+// syncStream catches up with the stream, on an instance that cannot use Redis.
+func (n *node) syncStream() {
+	n.t.Helper()
 	wantErr(n.t, n.client.Sync(n.ctx), ErrUnavailable)
 }
 

@@ -244,7 +244,7 @@ func (b *Bus) attach(a attachment, last uint64) {
 func (b *Bus) supervise(ctx context.Context, what string, task func(context.Context) error) {
 	b.workers.Go(func() {
 		pace := backoff.NewExponentialBackOff(
-			backoff.WithInitialInterval(50*time.Millisecond), backoff.WithMaxInterval(5*time.Second), backoff.WithMaxElapsedTime(0))
+			backoff.WithInitialInterval(50*time.Millisecond), backoff.WithMaxInterval(2*time.Second), backoff.WithMaxElapsedTime(0))
 		// The retries end only with ctx.
 		_ = backoff.RetryNotify(func() error {
 			began := time.Now()

@@ -71,10 +71,13 @@ func (t *Tracker) Follow(id StreamID, now Instant) {
 		for _, d := range left {
 			if d.first, d.last = 1, unplaced; d.kind == stray {
 				p.ledger.queued.add(d)
-			} else {
-				d.kind = local
-				p.ledger.own.add(d)
+				continue
 			}
+			if d.kind == hole { // It no longer suspends L1.
+				d.tick = t.strike(i, d.Change, now)
+			}
+			d.kind = local
+			p.ledger.own.add(d)
 		}
 	}
 	t.stream.id, t.stream.highest = id, 0
@@ -211,7 +214,11 @@ func (t *Tracker) Due(partition int, tick uint64, done Progress, urgent bool, no
 
 	overdue := urgent
 	for i, d := range queued {
-		if d.first > through || (d.kind == hole && now.Sub(d.since) < 2*t.settings.Interval()) {
+		ripe := d.kind == hole && now.Sub(d.since) >= 2*t.settings.Interval()
+		if ripe {
+			// Clearing everything covers all that is stored, read or not.
+			through = max(through, d.last)
+		} else if d.kind == hole || d.first > through {
 			through, queued, due.Holding = min(through, d.first-1), queued[:i], d.kind == hole
 			break
 		}

@@ -113,6 +113,28 @@ func TestProgressStopsAtTheFirstDebt(t *testing.T) {
 	equal(t, "after both", tr.Vouch(0).Seq, 10)
 }
 
+func TestHoleIsSettledByOneClearEvenPastWhatWasRead(t *testing.T) {
+	for _, progress := range []uint64{5, 15} {
+		tr := leased(Sources{Redis: true, Stream: true}, nil)
+		tr.Consumed(10)
+		tr.Committed(0, Progress{7, 20})
+		done := Progress{7, progress}
+		tr.Adopt(Position{Epoch: 2}, done, true, start)
+		equal(t, "vouched for in the new epoch", tr.Vouch(0), done)
+		equal(t, "holding", tr.Due(0, tr.Tick(), done, true, start).Holding, true)
+		due := tr.Due(0, tr.Tick(), done, true, start.Add(time.Second))
+		equal(t, "due", fmt.Sprint(Changes(due.Requests), due.First, due.Through), fmt.Sprint([]Change{{All: true}}, progress+1, Progress{7, 20}))
+	}
+}
+
+func TestHoleInAReplacedStreamKillsL1(t *testing.T) {
+	tr := leased(Sources{Redis: true, Stream: true}, nil)
+	cached := tr.Begin(0).Basis()
+	tr.Lost(1, 5, start)
+	tr.Follow(8, start)
+	equal(t, "verdict", tr.Judge(0, "c:k", nil, cached), Dead)
+}
+
 func TestDebtsAreBoundedAndNoneIsLost(t *testing.T) {
 	tr := leased(Sources{Redis: true}, nil)
 	var last Debt

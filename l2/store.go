@@ -68,6 +68,14 @@ func (s *Store) partitionOf(key string) *partition {
 	return s.parts[coherence.PartitionOf(key, len(s.parts))]
 }
 
+// Rediscover makes a Cluster client ask for the slot map, without waiting. By
+// itself it would go on dialling a dead primary for up to a minute.
+func (s *Store) Rediscover(ctx context.Context) {
+	if cluster, ok := s.rdb.(*redis.ClusterClient); ok {
+		cluster.ReloadState(ctx)
+	}
+}
+
 // DefaultPartitions is the number of partitions that suits a client.
 func DefaultPartitions(rdb redis.UniversalClient) int {
 	if _, ok := rdb.(*redis.ClusterClient); ok {

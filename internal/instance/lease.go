@@ -51,7 +51,7 @@ func (in *Instance) awaitView(
 		if redis && byMarker && view.Suspended(partition) {
 			return false
 		}
-		if !redis && (!byMarker || !stream || in.opts.Strict || in.refused() != nil) {
+		if !redis && (!byMarker || !stream || in.stream.unmarked.Load() || in.opts.Strict || in.refused() != nil) {
 			return false
 		}
 		if deadline == nil {

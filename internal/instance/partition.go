@@ -117,6 +117,7 @@ func (p *partition) round(ctx context.Context, urgent bool) error {
 		return err
 	}
 	p.setDown(err)
+	p.in.store.Rediscover(ctx)
 	return unavailable(ctx, err)
 }
 
@@ -309,7 +310,9 @@ func (p *partition) settle(ctx context.Context, tick uint64, head l2.Head, urgen
 		if last.status != l2.Skipped {
 			in.counts.requestsCommitted.Add(int64(len(due.Requests)))
 		}
-		if done = last.head.Requests; last.head.Epoch != head.Epoch {
+		// Only catching up to a head may lift a hole.
+		if done = last.head.Requests; last.head.Epoch != head.Epoch || in.Tracker.View().Suspended(p.index) {
+			p.unsettled.Store(true)
 			p.cycle.kick()
 			return nil
 		}

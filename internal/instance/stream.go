@@ -14,6 +14,9 @@ import (
 	"github.com/knell/knell/l2"
 )
 
+// errPaused is a timeout that says nothing of NATS.
+var errPaused = errors.New("the process was paused")
+
 // stream keeps the instance caught up with the stream, which is the half of
 // the lease that covers requests, and all of it while Redis is out of reach.
 type stream struct {
@@ -21,6 +24,8 @@ type stream struct {
 	cycle cycle
 	// down is why the last check failed.
 	down, refusal atomic.Pointer[error]
+	// unmarked is set if the last marker failed, so that nobody waits for the next.
+	unmarked atomic.Bool
 
 	mu sync.Mutex
 	// last is the end of the stream at the last check, which began at checkedAt.
@@ -60,6 +65,9 @@ func (s *stream) attach(ctx context.Context) error {
 func (s *stream) check(ctx context.Context, timeout time.Duration) (bus.State, error) {
 	asked, known := s.in.Clock.Now(), s.furthest()
 	state, err := batch.Do(ctx, timeout, func(ctx context.Context) (bus.State, error) { return s.in.bus.Check(ctx, known) })
+	if err != nil && s.in.Clock.Now().Sub(asked) > timeout+s.in.opts.Interval() {
+		err = errors.Join(err, errPaused)
+	}
 	if err == nil || refuses(err) {
 		s.in.refuse(&s.refusal, err)
 	}
@@ -72,10 +80,9 @@ func (s *stream) check(ctx context.Context, timeout time.Duration) (bus.State, e
 }
 
 func (s *stream) round(ctx context.Context, _ bool) error {
-	began := time.Now()
 	err := s.prove(ctx)
-	if errors.Is(err, batch.ErrTimeout) && time.Since(began) > s.in.opts.Timeout+s.in.opts.Interval() {
-		err = s.prove(ctx) // The process was paused, which says nothing of NATS.
+	if errors.Is(err, errPaused) {
+		err = s.prove(ctx)
 	}
 	if errors.Is(err, bus.ErrShrunk) && sleep(ctx, s.in.opts.Interval()/2) {
 		err = s.prove(ctx)
@@ -108,9 +115,14 @@ func (s *stream) prove(ctx context.Context) error {
 			late = append(late, p)
 		}
 	}
-	state, prompt, err := s.locate(ctx, len(late) > 0)
+	state, marked, prompt, err := s.locate(ctx, len(late) > 0)
 	if err != nil {
 		return err
+	}
+	unmarked := len(late) > 0 && !marked
+	if s.unmarked.Store(unmarked); unmarked {
+		in.Tracker.StreamFailed()
+		late = nil
 	}
 	if prompt {
 		in.Tracker.StreamCut(false)
@@ -131,18 +143,17 @@ func (s *stream) prove(ctx context.Context) error {
 
 // locate finds the end of the stream, after publishing a marker if asked. If
 // NATS is not prompt, the lease goes on without it.
-func (s *stream) locate(ctx context.Context, mark bool) (state bus.State, prompt bool, err error) {
+func (s *stream) locate(ctx context.Context, mark bool) (state bus.State, marked, prompt bool, err error) {
 	in := s.in
 	var marker uint64
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
 		if mark {
-			marker, err = batch.Do(ctx, in.opts.Timeout, in.bus.Mark)
+			// If it failed for want of a stream, the check makes one.
+			marker, _ = batch.Do(ctx, in.opts.Timeout, in.bus.Mark)
 		}
-		if err == nil {
-			state, err = s.check(ctx, in.opts.Timeout)
-		}
+		state, err = s.check(ctx, in.opts.Timeout)
 	}()
 	patience := in.opts.Interval()
 	timer := time.NewTimer(patience)
@@ -151,10 +162,7 @@ func (s *stream) locate(ctx context.Context, mark bool) (state bus.State, prompt
 	for began := time.Now(); ; began = time.Now() {
 		select {
 		case <-done:
-			if err == nil && state.Last < marker {
-				err = errors.New("the stream's state is older than a marker that it acknowledged")
-			}
-			return state, prompt, err
+			return state, marker != 0 && marker <= state.Last, prompt, err
 		case <-timer.C:
 			if time.Since(began) > 2*patience { // The process was paused.
 				timer.Reset(patience)
