@@ -44,15 +44,15 @@ func TestFleetOnTheDashboard(t *testing.T) {
 			check(t, caches[n%3].Invalidate(t.Context(), 100+rand.IntN(400), 500+rand.IntN(400)))
 		}
 	}
-	for began := time.Now(); *screenshot != "" && time.Since(began) < 54*time.Second; time.Sleep(50 * time.Millisecond) {
+	b := openBrowser(t, program)
+	b.watchConsole()
+	b.visit(r.url)
+	for began := time.Now(); *screenshot != "" && time.Since(began) < time.Minute; time.Sleep(50 * time.Millisecond) {
 		round()
 	}
 	round()
 	must(caches[0].Get(t.Context(), 42))(t)
 
-	b := openBrowser(t, program)
-	b.watchConsole()
-	b.visit(r.url)
 	b.shows("#instances", "web-1", "web-2", "worker-1")
 	b.shows("#tile-hits", "%")
 	b.enter("#tags", "brand:7")

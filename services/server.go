@@ -138,7 +138,9 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
 	web.SetKeepAlivesEnabled(false)
 	pause(s.ctx, s.cfg.Limits.DrainDelay)
 	err := s.shutdown(web)
-	<-stopped
+	if ended := <-stopped; !errors.Is(ended, http.ErrServerClosed) {
+		err = errors.Join(err, fmt.Errorf("serve HTTP: %w", ended))
+	}
 	return err
 }
 

@@ -105,7 +105,7 @@ func (ns *namespace) compare(ctx context.Context, ch *change) (*instance.Read, e
 	if e := read.Live(); e != nil && !e.Absent && ns.in.Fresh(read.Head.Partition, e) {
 		current = versionText(e.Version)
 	}
-	if err := ch.conditions.check(current); err != nil {
+	if err := ch.check(current); err != nil {
 		return nil, err
 	}
 	if read.Doubted {

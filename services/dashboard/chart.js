@@ -24,7 +24,7 @@ export function chart(svg, samples, { series, format, top, empty }) {
   const lines = series.map((read) => samples.map((sample, i) => [times[i], read(sample)]).filter(([, v]) => Number.isFinite(v)));
   const values = lines.flat().map(([, v]) => v);
   const end = times.at(-1) ?? 0;
-  const span = [60, 120, 300].find((s) => s * second >= end - times[0]) ?? 300;
+  const span = Math.max(60, 10 * Math.ceil((end - (times[0] ?? end)) / (10 * second)));
   top ??= roundUp(values.length ? Math.max(...values) : 1000);
   const x = (time) => width - margin.right - ((end - time) / (span * second)) * (width - margin.left - margin.right);
   const y = (value) => height - margin.bottom - (value / top) * (height - margin.top - margin.bottom);
