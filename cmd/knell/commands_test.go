@@ -204,11 +204,11 @@ func TestWatchResumesWithoutLossOrRepeat(t *testing.T) {
 	watch.awaits("p:2")
 	s.knell(t, "invalidate", "p:3").exits(0)
 
-	// An id ends in the stream sequence.
+	// All three came. An id ends in the stream sequence, so a repeat would not rise.
 	events, last := decode[api.Event](watch.awaits("p:3").signal(os.Interrupt).exits(0)), 0
 	for _, e := range events {
 		var seq int
-		if _, err := fmt.Sscanf(e.ID[strings.Index(e.ID, "-"):], "-%d", &seq); err != nil || seq != last+1 {
+		if _, err := fmt.Sscanf(e.ID[strings.Index(e.ID, "-"):], "-%d", &seq); err != nil || seq <= last {
 			t.Fatalf("%s follows message %d: %v", e.ID, last, watch)
 		}
 		last = seq

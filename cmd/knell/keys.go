@@ -41,6 +41,7 @@ through Redis without blocking it, so a key can come twice.`,
 	flags.BoolVar(&f.count, "count", false, "print only how many there are")
 	commandLineOnly(flags, "prefix", "glob", "tag", "sort", "limit", "long", "count")
 	cmd.MarkFlagsMutuallyExclusive("count", "limit")
+	cmd.MarkFlagsMutuallyExclusive("prefix", "glob", "tag")
 	completeFrom(cmd, "sort", "key", "-key", "size", "-size", "ttl", "-ttl")
 	f.register(cmd)
 	return cmd

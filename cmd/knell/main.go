@@ -57,5 +57,11 @@ Start with "knell demo", which needs no servers.`,
 		bindEnvironment(cmd.Flags())
 		root.AddCommand(cmd)
 	}
+	// By itself cobra answers an unknown shell with its help, and success.
+	root.InitDefaultCompletionCmd()
+	if completion, _, err := root.Find([]string{"completion"}); err == nil {
+		completion.Args = cobra.ArbitraryArgs
+		completion.RunE = func(*cobra.Command, []string) error { return usagef("name a shell: bash, zsh, fish or powershell") }
+	}
 	return root
 }

@@ -79,6 +79,10 @@ func (f *serveFlags) load(log io.Writer) (cfg services.Config, err error) {
 		return cfg, err
 	}
 	if f.tls != (dial.TLS{}) {
+		// Unlike those of LoadTLS, these errors never quote what was given as the key.
+		if _, err := f.tls.Config(); err != nil {
+			return cfg, err
+		}
 		if cfg.TLS, err = services.LoadTLS(f.tls.Cert, f.tls.Key, f.tls.CA); err != nil {
 			return cfg, err
 		}

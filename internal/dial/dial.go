@@ -7,6 +7,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"io/fs"
 	"net"
 	"net/url"
 	"os"
@@ -36,7 +37,7 @@ func (t TLS) Config() (*tls.Config, error) {
 	if t.Cert != "" {
 		pair, err := tls.LoadX509KeyPair(t.Cert, t.Key)
 		if err != nil {
-			return nil, fmt.Errorf("load TLS certificate: %w", err)
+			return nil, fmt.Errorf("load the TLS certificate and its key: %w", unnamed(err))
 		}
 		cfg.Certificates = []tls.Certificate{pair}
 	}
@@ -68,7 +69,7 @@ func (s Secret) Read() (string, error) {
 	}
 	data, err := os.ReadFile(s.File)
 	if err != nil {
-		return "", err
+		return "", unnamed(err)
 	}
 	if data, err = textin.Decode(data); err != nil {
 		return "", fmt.Errorf("%s is not UTF-8 or UTF-16 text", s.File)
@@ -78,6 +79,15 @@ func (s Secret) Read() (string, error) {
 		return "", fmt.Errorf("%s is empty", s.File)
 	}
 	return secret, nil
+}
+
+// unnamed takes the name out of an error about a file of secrets, since people
+// also put the secret itself where its file's name belongs.
+func unnamed(err error) error {
+	if failed, ok := errors.AsType[*fs.PathError](err); ok {
+		return fmt.Errorf("%w (it takes the name of a file)", failed.Err)
+	}
+	return err
 }
 
 // address is a URL taken apart. Unlike url.URL it can have several hosts.

@@ -104,11 +104,14 @@ func (cfg NATSConfig) auth(user *url.Userinfo) ([]nats.Option, error) {
 	}
 	if cfg.Creds != "" {
 		if _, err := os.Stat(cfg.Creds); err != nil {
-			return nil, fmt.Errorf("read the NATS creds: %w", err)
+			return nil, fmt.Errorf("read the NATS creds: %w", unnamed(err))
 		}
 		options = append(options, nats.UserCredentials(cfg.Creds))
 	}
 	if cfg.NKey != "" {
+		if _, err := os.Stat(cfg.NKey); err != nil {
+			return nil, fmt.Errorf("read the NATS nkey: %w", unnamed(err))
+		}
 		option, err := nats.NkeyOptionFromSeed(cfg.NKey)
 		if err != nil {
 			return nil, fmt.Errorf("read the NATS nkey: %w", err)

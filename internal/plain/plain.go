@@ -14,7 +14,7 @@ import (
 // Name returns a key or tag as one line of visible text: as it is if that is
 // unambiguous, and otherwise as a JSON string. [ParseName] is its inverse.
 func Name(name string) string {
-	if name != "" && name[0] != '"' && name == strings.TrimSpace(name) && name == Line(name) {
+	if name != "" && name[0] != '"' && name == strings.TrimRight(strings.TrimSpace(name), ",;") && name == Line(name) {
 		return name
 	}
 	return Quote(name)

@@ -59,10 +59,10 @@ func (s Syntax) Name(text string) (string, error) {
 }
 
 // line returns the names that a line of a list can mean: none if it is blank.
-// Spaces around a name may be part of it or not, and invalidating too much is
-// safe, so then it means both.
+// Spaces around a name, and the empty columns of a spreadsheet after it, may be
+// part of it or not. Invalidating too much is safe, so then it means both.
 func (s Syntax) line(text string) ([]string, error) {
-	trimmed := strings.TrimFunc(text, isPadding)
+	trimmed := strings.TrimRightFunc(strings.TrimLeftFunc(text, isPadding), func(r rune) bool { return isPadding(r) || r == ',' || r == ';' })
 	if trimmed == "" {
 		return nil, nil
 	}
@@ -95,7 +95,7 @@ type Doubt struct {
 // doubts returns the reasons to doubt what a line or an argument meant.
 func (s Syntax) doubts(names []string, quoted bool) (reasons []string) {
 	if len(names) > 1 {
-		reasons = append(reasons, "have spaces around them, and were invalidated both with and without")
+		reasons = append(reasons, "have spaces around them or a separator at the end, and were invalidated both with and without")
 	}
 	if !s.Tags && !strings.Contains(names[0], ":") {
 		reasons = append(reasons, "have no <cache>: prefix, so they match no entry of a Go cache")

@@ -72,6 +72,7 @@ func TestDoubtfulNamesAreSentAndReported(t *testing.T) {
 	}{
 		{Syntax{}, "p:1 ", "spaces", []string{"p:1", "p:1 "}},
 		{Syntax{}, "\u200bp:1\t", "spaces", []string{"p:1", "\u200bp:1\t"}},
+		{Syntax{}, "p:1;;", "separator", []string{"p:1", "p:1;;"}},
 		{Syntax{Prefix: "p:"}, " 1", "spaces", []string{"p:1", "p: 1"}},
 		{Syntax{}, "key", "no <cache>:", []string{"key"}},
 		{Syntax{}, `"42"`, "no <cache>:", []string{"42"}},
@@ -153,7 +154,7 @@ func TestSlowInputIsSentAndCanBeInterrupted(t *testing.T) {
 
 // What `knell keys` prints must invalidate that key, or be refused aloud.
 func FuzzPrintedKeysComeBack(f *testing.F) {
-	for _, key := range []string{"p:1", " p:1 ", "p:a\nb", `"p:1"`, "p:\x1b[2J", "\ufeffp:1", "p:\x00", `p:\n`, "42", "{a}:1", "p:\U000e0001"} {
+	for _, key := range []string{"p:1", " p:1 ", "p:a\nb", `"p:1"`, "p:\x1b[2J", "\ufeffp:1", "p:\x00", `p:\n`, "42", "p:1,", ";", "{a}:1", "p:\U000e0001"} {
 		f.Add(key)
 	}
 	f.Fuzz(func(t *testing.T, key string) {

@@ -99,6 +99,10 @@ func (s *stage) cut(ctx context.Context) error {
 	if err := s.warm(ctx, lamp); err != nil {
 		return err
 	}
+	// What C replays from here on is then this scene's alone.
+	if err := c.client.Sync(ctx); err != nil {
+		return fmt.Errorf("instance %s: sync: %w", c.name, err)
+	}
 	c.bus.Cut(link.Both)
 	s.say(c.name, "loses its connection to NATS")
 	if err := s.show(ctx, c, lamp); err != nil {
@@ -118,8 +122,8 @@ func (s *stage) cut(ctx context.Context) error {
 		return err
 	}
 	after := c.client.Stats()
-	s.say(c.name, "events from the bus: %d; replayed from the log in Redis: %d; its L1 is still warm:",
-		after.Events-before.Events, after.Replayed-before.Replayed)
+	s.say(c.name, "events from the bus: %d; replayed from the log in Redis: %d; times its L1 was dropped: %d",
+		after.Events-before.Events, after.Replayed-before.Replayed, after.Drops-before.Drops)
 	if err := s.show(ctx, c, anvil); err != nil {
 		return err
 	}
