@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"sync/atomic"
 	"time"
+
+	"github.com/knell/knell/coherence"
 )
 
 // Reserved is the number of keys, from 0 up, that a [Workload] reads but never
@@ -18,19 +20,16 @@ const keysPerTag = 8
 
 // Spec describes a source, and the promise by which its reads are judged.
 type Spec struct {
-	Keys         int
-	Strict       bool
-	MaxStaleness time.Duration
+	Keys         int           `json:"keys"`
+	Strict       bool          `json:"strict"`
+	MaxStaleness time.Duration `json:"max_staleness_ns"`
 }
 
 func (s Spec) validate() error {
 	if least := Reserved + keysPerTag; s.Keys < least || s.Keys > MaxKeys {
 		return fmt.Errorf("invalid number of keys %d: the range is %d to %d", s.Keys, least, MaxKeys)
 	}
-	if s.MaxStaleness <= 0 {
-		return fmt.Errorf("invalid MaxStaleness %v: it must be positive", s.MaxStaleness)
-	}
-	return nil
+	return coherence.Settings{Partitions: 1, MaxStaleness: s.MaxStaleness}.Validate()
 }
 
 func (s Spec) tags() int { return s.Keys / keysPerTag }

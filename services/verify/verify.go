@@ -72,6 +72,8 @@ func (o *Options) Validate() error {
 type Report struct {
 	Namespace string        `json:"namespace"`
 	Elapsed   time.Duration `json:"elapsed_ns"`
+	Seed      uint64        `json:"seed"`
+	Spec
 	Counts
 	Propagation Propagation `json:"propagation"`
 	// First holds the first violations. Counts has the number of all.
@@ -94,7 +96,13 @@ func Run(ctx context.Context, opts Options) (report *Report, err error) {
 		return nil, err
 	}
 	f := &fleet{opts: opts, source: source, namespace: fmt.Sprintf("verify-%012x", rand.Uint64()>>16)}
-	defer func() { err = errors.Join(err, f.remove(ctx)) }()
+	defer func() {
+		if failed := f.remove(ctx); failed != nil && ctx.Err() != nil {
+			err = failed // The caller knows that it gave up.
+		} else if failed != nil {
+			err = errors.Join(err, failed)
+		}
+	}()
 	for i := range opts.Instances {
 		if err := f.add(ctx); err != nil {
 			return nil, fmt.Errorf("start instance %d: %w", i+1, err)
@@ -140,7 +148,7 @@ func (f *fleet) add(ctx context.Context) error {
 }
 
 func (f *fleet) run(ctx context.Context) *Report {
-	report, began := &Report{Namespace: f.namespace}, time.Now()
+	report, began := &Report{Namespace: f.namespace, Seed: f.opts.Seed, Spec: f.opts.Spec}, time.Now()
 	// Not a deadline, which the reads that it ends would count as a hang.
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()

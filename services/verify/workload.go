@@ -12,7 +12,7 @@ const (
 	readers, writers = 2, 2
 
 	// A reader works in bursts, so that pacing costs little.
-	burstsPerSecond = 40
+	burstsPerSecond = 20
 	maxBurst        = 1024
 	batchKeys       = 8
 

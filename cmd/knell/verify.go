@@ -1,0 +1,135 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"os/signal"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/knell/knell/internal/plain"
+	"github.com/knell/knell/services/verify"
+)
+
+type verifyFlags struct {
+	servers       backendFlags
+	opts          verify.Options
+	quiet, asJSON bool
+}
+
+func verifyCommand() *cobra.Command {
+	var f verifyFlags
+	cmd := &cobra.Command{
+		Use:   "verify",
+		Short: "Check that the promises hold on your Redis and NATS",
+		Long: `Runs real instances in a scratch namespace. They write and read a versioned
+source, and every read is judged against the promise of the chosen mode. It
+prints the counts, the first violations with their history, and how fast
+invalidations spread. Then it removes the namespace, also after Ctrl-C.
+
+Without --redis and --nats it starts both on loopback. It exits with 1 after a
+violation, or if the run could check nothing.`,
+		Example: "  knell verify\n  knell verify --redis redis://cache.internal --nats nats://bus.internal --strict --duration 5m",
+		Args:    noArgs,
+		RunE:    func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
+	}
+	flags, o := cmd.Flags(), &f.opts
+	flags.SortFlags = false
+	flags.DurationVar(&o.Duration, "duration", 10*time.Second, "how long to run")
+	flags.BoolVar(&o.Strict, "strict", false, "check Strict mode instead of bounded staleness")
+	flags.DurationVar(&o.MaxStaleness, "max-staleness", time.Second, "staleness bound of the scratch namespace")
+	flags.IntVar(&o.Instances, "instances", 3, "number of instances")
+	flags.IntVar(&o.Keys, "keys", 1000, "number of keys in the source")
+	flags.Float64Var(&o.Reads, "reads", 50_000, "most reads a second, for each instance")
+	flags.Float64Var(&o.Writes, "writes", 30, "most writes a second, for each instance")
+	flags.Uint64Var(&o.Seed, "seed", 0, "seed of the keys and operations (default random)")
+	flags.DurationVar(&o.Timeout, "backend-timeout", 2*time.Second, "limit on each call to Redis or NATS")
+	flags.BoolVar(&f.quiet, "quiet", false, "show no progress on standard error")
+	flags.BoolVar(&f.asJSON, "json", false, "print the report as JSON")
+	f.servers.register(flags)
+	commandLineOnly(flags, "duration", "instances", "keys", "reads", "writes", "seed")
+	return cmd
+}
+
+func (f *verifyFlags) run(cmd *cobra.Command) (err error) {
+	// A reader of the progress that goes away must not prevent the cleanup.
+	signal.Ignore(syscall.SIGPIPE)
+	ctx, opts := cmd.Context(), f.opts
+	if !cmd.Flags().Changed("seed") {
+		opts.Seed = rand.Uint64N(1e9)
+	}
+	if err := opts.Validate(); err != nil {
+		return usagef("%w", err)
+	}
+	b, err := f.servers.start(ctx)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, b.close()) }()
+	if opts.Redis, opts.NATS, err = b.connect(ctx); err != nil {
+		return err
+	}
+	if out := cmd.ErrOrStderr(); !f.quiet {
+		where := fmt.Sprintf("%s and %s", b.redis, b.nats)
+		if b.embedded != "" {
+			where = fmt.Sprintf("embedded %s and NATS", b.embedded)
+		}
+		fmt.Fprintf(out, "Checking %d instances for %v on %s\n", opts.Instances, opts.Duration, where)
+		opts.Progress = func(elapsed time.Duration, c verify.Counts) {
+			fmt.Fprintf(out, "%7v  %d reads, %d writes, %d violations\n", elapsed.Round(time.Second), c.Reads, c.Writes, c.Violations)
+		}
+	}
+
+	report, err := verify.Run(ctx, opts)
+	switch {
+	case report == nil:
+		return err
+	case f.asJSON:
+		err = errors.Join(err, plain.WriteJSON(cmd.OutOrStdout(), report))
+	default:
+		err = errors.Join(err, writeVerdict(cmd.OutOrStdout(), report))
+	}
+	if report.Violations > 0 {
+		if errors.Is(err, context.Canceled) {
+			err = nil // A violation matters more than Ctrl-C.
+		}
+		return exitError{errors.Join(fmt.Errorf("%d reads broke a promise", report.Violations), err), exitFailed}
+	}
+	return err
+}
+
+func writeVerdict(w io.Writer, r *verify.Report) error {
+	var text strings.Builder
+	line := func(name, format string, args ...any) {
+		fmt.Fprintf(&text, "%-12s %s\n", name, fmt.Sprintf(format, args...))
+	}
+	promise := fmt.Sprintf("bounded, within %v", r.MaxStaleness)
+	if r.Strict {
+		promise = "Strict"
+	}
+	line("Promise", "%s", promise)
+	line("Run", "%v in namespace %s, seed %d", r.Elapsed.Round(100*time.Millisecond), r.Namespace, r.Seed)
+	line("Reads", "%d (%d from L1, %d not found, %d stale on request); %d failed", r.Reads, r.L1Hits, r.Absent, r.Stale, r.ReadErrors)
+	line("Writes", "%d (%d whose invalidation returned an error)", r.Writes, r.Unconfirmed)
+	if p := r.Propagation; p.Samples > 0 {
+		us := func(d time.Duration) time.Duration { return d.Round(time.Microsecond) }
+		line("Propagation", "p50 %v, p90 %v, p99 %v, max %v (%d samples)", us(p.P50), us(p.P90), us(p.P99), us(p.Max), p.Samples)
+	} else {
+		line("Propagation", "no samples")
+	}
+	line("Violations", "%d", r.Violations)
+	for _, v := range r.First {
+		fmt.Fprintf(&text, "\n%v\n", v)
+	}
+	if rest := r.Violations - int64(len(r.First)); rest > 0 {
+		fmt.Fprintf(&text, "\n%d more are not shown.\n", rest)
+	}
+	_, err := io.WriteString(w, text.String())
+	return err
+}
