@@ -21,6 +21,7 @@ func subcommands() []*cobra.Command {
 		watchCommand(),
 		statusCommand(),
 		doctorCommand(),
+		verifyCommand(),
 		versionCommand(),
 	}
 }
