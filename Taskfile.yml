@@ -81,11 +81,11 @@ tasks:
     cmd: tools/fuzz {{.TIME | default "30s" | shellQuote}} {{.CLI_ARGS}}
 
   model:
-    desc: Check the Spin model, whole and with each guard removed (about five minutes)
+    desc: Check the Spin models, whole and with each mechanism removed (a model may follow --)
     cmds:
       - tools/need spin spin spin
       - tools/need cc gcc gcc
-      - model/check
+      - model/check {{.CLI_ARGS}}
 
   dist:
     desc: Build a static knell command into dist/

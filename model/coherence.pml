@@ -1,140 +1,180 @@
-/* One key with one tag, one instance with two callers, one writer, a bus that
- * loses events and a Redis that evicts any key at any moment.
+/* The eight guards. One key with one tag, one instance with a caller and any
+ * number of flights in turn, a writer, a bus that loses events, and a Redis that
+ * evicts any key or fails any call.
  *
  * Property: a Get that starts after an invalidation has settled never returns
- * an older value. Settled means that the instance has applied it (Strict), or
- * that a whole lease period has passed (Bounded).
+ * an older value. Settled means that the instance has applied it (Strict, or
+ * its own), or that a whole lease has passed (Bounded).
  *
- * -DDROP=n removes guard n of docs/guarantees.md; each removal must break the
- * property.
- * Not modelled: failover, queued commands, several partitions, expiry. */
+ * -DDROP=n removes guard n of docs/guarantees.md. */
 
-#ifndef DROP
-#define DROP 0
-#endif
+#define MISSING_STAMP   1
+#define TAG_TOMBSTONE   2
+#define FLOOR           3
+#define INSTALL_GUARD   4
+#define JOIN_GUARD      5
+#define LEASE           6
+#define LEASE_FROM_ASK  7
+#define LEASE_THEN_READ 8
+
 #define WRITES 2
-#define EVICTIONS 2
+#define FAULTS 1
 
-byte db, settled;
+/* The source's value counts its writes. */
+byte db, settled, least;
 
-/* Redis. */
-byte epoch = 1, seq;
-bool entry;  byte entryVal, entryVer, entryEpoch;
-bool stamp;  byte stampBorn;
-bool tombs = true; byte floor, keyTomb, tagTomb;
+/* Redis. touched is the last logged event that names the key or its tag. */
+byte epoch = 1, seq, touched;
+bool entry; byte entryVal, entrySeq, entryEpoch;
+bool stamp; byte born;
+bool tombs = true; byte floor, tomb;
 
-/* Lease time, counted in commits: a lease taken after commit n is still
- * running while elapsed <= n. */
-byte commits, elapsed;
+/* Time is counted in writes: a lease asked for after write n runs while
+ * elapsed <= n. */
+byte elapsed, leaseFrom;
 
-/* The instance. */
-byte seenEpoch = 1, seenSeq, leaseFrom;
-bool l1; byte l1Val;
-bool flying; byte flightVal, flightEpoch, flightSeq;
+/* The tracker. A basis is a sequence and the number of strikes before it. */
+byte known = 1, highest, mark, strikes;
+bool l1; byte l1Val, l1Seq;
 
-#define LEASED (DROP == 6 || leaseFrom >= elapsed)
-#define CURRENT(e, s) (seenEpoch == e && seenSeq <= s)
-#define L2_VALID (entry && entryEpoch == epoch && \
-    ((stamp && stampBorn <= entryVer) || (DROP == 1 && !stamp && tagTomb <= entryVer)))
+/* The running flight, and the result that a caller who waited for it was given.
+ * late is set if its ticket was taken after the call began. */
+byte basisSeq, basisTick;
+bool called, late, waiting, returned;
+bool gotLate, gotRefused; byte gotVal, gotSeq, gotTick;
 
-inline catchUp(e, s) {
-    if
-    :: e > seenEpoch || (e == seenEpoch && s > seenSeq) -> l1 = false; seenEpoch = e; seenSeq = s
-    :: else
-    fi
+#define LEASED   (DROP == LEASE || leaseFrom >= elapsed)
+#define VALID(s, tick) (tick == strikes && s >= mark)
+#define STAMPED  (stamp -> born <= entrySeq : DROP == MISSING_STAMP && tomb <= entrySeq)
+#define LIVE     (entry && entryEpoch == epoch && STAMPED)
+#define OVERTAKEN(s) (tomb > s || s < (tombs -> floor : seq) && DROP != FLOOR)
+
+inline dropL1() { l1 = false; l1Val = 0; l1Seq = 0 }
+inline dropEntry() { entry = false; entryVal = 0; entrySeq = 0; entryEpoch = 0 }
+inline dropStamp() { stamp = false; born = 0 }
+inline atLeast(x, y) { x = (x < y -> y : x) }
+inline strike() { strikes++; dropL1() }
+
+inline invalidate(s) {
+    atLeast(mark, s);
+    if :: l1Seq < s -> dropL1() :: else fi
 }
 
-inline restoreTombs() {
-    if
-    :: !tombs -> tombs = true; floor = (DROP == 3 -> 0 : seq)
-    :: else
-    fi
+inline commit() {
+    if :: !tombs -> tombs = true; floor = seq :: else fi;
+    seq++
 }
 
-active proctype writer() {
+inline begin() { basisSeq = highest; basisTick = strikes; e = known; late = called }
+
+active proctype writer() provided (!returned) {
     byte e, s;
     do
-    :: db < WRITES ->
-        db++;
-        atomic {
-            restoreTombs(); seq++; commits++; e = epoch; s = seq;
+    :: atomic { db < WRITES && !called ->
+            db++; commit(); touched = seq; e = epoch; s = seq;
             if
-            :: entry = false; keyTomb = seq
-            :: stamp = false; tagTomb = seq
+            :: dropEntry(); tomb = seq
+            :: dropStamp(); tomb = (DROP == TAG_TOMBSTONE -> tomb : seq)
             fi
         }
-        if
-        :: atomic { (seenEpoch == e && seenSeq + 1 == s) -> catchUp(e, s) } /* delivered */
-        :: skip                                                             /* lost */
-        fi;
         atomic {
             if
-            :: seenEpoch > e || (seenEpoch == e && seenSeq >= s)
-            :: elapsed = commits
+            :: e == known -> invalidate(s); atLeast(highest, s) /* at once, even past a gap */
+            :: e != known -> strike()
+            :: elapsed = db                                /* lost */
             fi;
-            settled = db
+            settled = db; e = 0; s = 0
         }
     :: else -> break
     od
 }
 
-active proctype evictor() {
-    byte n;
-    do
-    :: atomic { n < EVICTIONS -> n++;
+active [FAULTS] proctype fault() provided (!returned) {
+    atomic {
         if
-        :: entry = false
-        :: stamp = false
-        :: tombs = false; keyTomb = 0; tagTomb = 0
-        :: epoch++; seq = 0; tombs = true; floor = 0; keyTomb = 0; tagTomb = 0 /* head lost */
-        fi }
-    :: break
-    od
+        :: dropEntry()
+        :: dropStamp()
+        :: tombs = false; tomb = 0
+        :: epoch++; seq = 0; touched = 0; tombs = false; floor = 0; tomb = 0; dropStamp()
+        /* Another key's event, past a gap, raises tickets above a missing one. */
+        :: epoch == known && highest < seq -> commit(); highest = seq
+        fi
+    }
 }
 
-active proctype renewer() {
-    byte e, s, from;
-end: do
-    :: atomic { e = epoch; s = seq; from = commits }
-       atomic { catchUp(e, s); leaseFrom = (DROP == 7 -> commits : from); e = 0; s = 0; from = 0 }
-    od
-}
-
-active [2] proctype caller() {
-    byte least, v, e, s; bool hit;
-    least = settled;
-    if
-    :: DROP == 8 -> atomic { hit = l1; v = l1Val }; hit = hit && LEASED
-    :: else -> hit = LEASED; atomic { hit = hit && l1; v = l1Val }
-    fi;
-    if :: hit -> goto done :: else fi;
-lead:
-    if
-    :: atomic { !flying -> flying = true }
-    :: flying ->
-        atomic { !flying -> v = flightVal; e = flightEpoch; s = flightSeq }
-        hit = LEASED;
-        if :: DROP == 5 || (hit && CURRENT(e, s)) -> goto done :: else -> goto lead fi
-    fi;
-    atomic { e = epoch; s = seq; hit = L2_VALID; v = entryVal }
-    if
-    :: !hit ->
-        v = db;
+active proctype renewer() provided (!returned) {
+    byte e, s, t, from;
+    do
+    :: atomic { e = epoch; s = seq; t = touched; from = db }
         atomic {
-            restoreTombs();
             if
-            :: e == epoch && s >= floor && keyTomb <= s && (DROP == 2 || tagTomb <= s) ->
-                if :: !stamp || stampBorn > seq -> stamp = true; stampBorn = seq :: else fi;
-                entry = true; entryVal = v; entryVer = seq; entryEpoch = epoch; s = seq; hit = true
-            :: else
+            :: e != known -> known = e; highest = s; mark = s; strike()
+            :: else -> invalidate(t); atLeast(highest, s)
+            fi;
+            leaseFrom = (DROP == LEASE_FROM_ASK -> db : from);
+            e = 0; s = 0; t = 0; from = 0
+        }
+    od
+}
+
+active proctype flight() provided (!returned) {
+    byte v, e, claim;
+    bool read, refused;
+    do
+    :: atomic { begin(); if :: read = LEASED :: skip /* Redis is out of reach. */ fi }
+        atomic {
+            /* A reply from another history is of no use. */
+            read = read && e == epoch && seq >= basisSeq;
+            if
+            :: read && LIVE -> v = entryVal; basisSeq = seq; e = 0; read = false; goto land
+            :: else -> claim = (read -> seq : 0)
             fi
         }
-    :: else
+        atomic {
+            read = read && e == known;
+            begin();
+            if :: read -> atLeast(basisSeq, claim) :: else -> e = 0; claim = 0 fi;
+            v = db
+        }
+        atomic {
+            if
+            :: read && (e != epoch || OVERTAKEN(claim)) -> refused = true
+            :: read && e == epoch && !OVERTAKEN(claim) ->
+                if :: !stamp -> stamp = true; born = seq :: else fi;
+                entry = true; entryVal = v; entrySeq = seq; entryEpoch = epoch;
+                if :: atLeast(basisSeq, seq) :: skip /* The reply is lost. */ fi
+            :: skip /* Without Redis, the value goes into L1 alone. */
+            fi;
+            e = 0; claim = 0; read = false
+        }
+land:   atomic {
+            if
+            :: !refused && (DROP == INSTALL_GUARD || VALID(basisSeq, basisTick)) -> l1 = true; l1Val = v; l1Seq = basisSeq
+            :: else
+            fi;
+            if
+            :: waiting ->
+                waiting = false; gotVal = v; gotLate = late; gotRefused = refused; gotSeq = basisSeq; gotTick = basisTick;
+                returned = v >= least; /* Only an old value is worth following further. */
+                break
+            :: else
+            fi;
+            v = 0; refused = false; late = false; basisSeq = 0; basisTick = 0
+        }
+    od
+}
+
+/* To lead a flight is to wait for one that is late. A caller who may not share
+ * a result starts again, which is the same as a later call. */
+active proctype caller() provided (!returned) {
+    byte v;
+    bool ok;
+    atomic { settled -> least = settled; called = true }
+    if
+    :: DROP == LEASE_THEN_READ -> atomic { ok = l1; v = l1Val }; ok = ok && LEASED
+    :: else -> ok = LEASED; atomic { ok = ok && l1; assert(!ok || l1Val >= least); ok = false }
     fi;
-    atomic {
-        if :: hit && (DROP == 4 || CURRENT(e, s)) -> l1 = true; l1Val = v :: else fi;
-        flightVal = v; flightEpoch = e; flightSeq = s; flying = false
-    }
-done:
-    assert(v >= least)
+    atomic { assert(!ok || v >= least); ok = false; v = 0; waiting = true }
+    atomic { !waiting -> ok = !gotRefused && LEASED }
+    atomic { ok = DROP == JOIN_GUARD || gotLate || ok && VALID(gotSeq, gotTick); assert(!ok || gotVal >= least) }
 }

@@ -1,0 +1,187 @@
+/* Queued requests. One key, two instances, one Redis that either of them can
+ * fail to reach for any length of time, and a stream that can be purged.
+ * The reader loses NATS, and instances are replaced by new ones. No committer
+ * lives to publish its event.
+ *
+ * Property: a lease after an invalidation was acknowledged, by either server,
+ * no instance returns an older value, within the limits that clock() spells out.
+ *
+ * -DDROP=n removes one mechanism. */
+
+#define REQUEST_STRIKES    1
+#define STRIKE_HITS_LOADS  2
+#define LEDGER             3
+#define LEASE_NEEDS_STREAM 4
+#define DEBT_STOPS_VOUCH   5
+#define ANYONE_COMMITS     6
+#define HOLE_IS_DEBT       7
+#define HOLE_SUSPENDS_L1   8
+#define MARKER_CATCHES_UP  9
+#define MARKER_AFTER_CUT   10
+#define MARKER_AFTER_LOSS  11
+#define CONSUMED_PROGRESS  12
+#define HEAD_LIFTS_HOLE    13
+
+#define WRITES 2
+#define FAULTS 1
+
+/* The source's value counts its writes, from 1. A tier that holds 0 is empty. */
+byte db = 1, faults;
+
+/* Redis. */
+byte head, progress, entry = 1;
+
+/* The stream holds requests (0) and events (their sequences). Those up to
+ * purged are gone. */
+byte stream[WRITES], length, purged;
+
+/* debts has a bit for each stream sequence that is a request or a hole. */
+typedef Instance { byte through, skippable, committed, debts, holes }
+Instance inst[2];
+
+/* Instance 0 reads, and loads once. Instance 1 is only a third party. The leases
+ * run until clock() ends them. */
+byte applied, l1, l1Seq, loading, loadSeq;
+bool loaded, claimed, struck;
+bool cut, unproven, elapsed, read = true, checked = true, marked = true;
+
+/* The last invalidation, as a stream sequence or an unpublished event, and what
+ * the reader is held to. */
+byte request, unpublished; bool helped;
+byte leastByRedis, leastWithNATS, leastByMarker;
+
+#define I inst[me]
+#define READER    (me == 0)
+#define ONLINE    !(READER && cut)
+#define UPTO(n)   ((1 << (n)) - 1)
+#define FIRSTDEBT (I.debts & 1 -> 1 : 2)
+#define LEASED    (read && (cut || checked || DROP == LEASE_NEEDS_STREAM))
+#define DOUBTED   (I.debts & ~UPTO(progress) && DROP != LEDGER)
+#define SUSPENDED (I.holes && DROP != HOLE_SUSPENDS_L1)
+
+inline atLeast(x, y) { x = (x < y -> y : x) }
+inline dropL1() { l1 = 0; l1Seq = 0 }
+inline endLoad() { loading = 0; loadSeq = 0; claimed = false; struck = false }
+inline endLeases() { read = false; checked = false; marked = false }
+
+inline strike() {
+    if :: READER -> dropL1(); struck = loading && DROP != STRIKE_HITS_LOADS :: else fi
+}
+
+inline apply(s) {
+    if :: READER -> atLeast(applied, s); if :: l1Seq < s -> dropL1() :: else fi :: else fi
+}
+
+inline noteProgress(p) {
+    atLeast(I.committed, p);
+    I.debts = I.debts & ~UPTO(I.committed); I.holes = I.holes & I.debts
+}
+
+inline renew() {
+    n = (I.debts && DROP != DEBT_STOPS_VOUCH -> FIRSTDEBT - 1 : I.through);
+    if :: ONLINE -> atLeast(progress, n) :: else fi;
+    apply(head);
+    if :: READER -> read = true; unproven = unproven && I.holes & ~UPTO(progress) :: else fi;
+    noteProgress(progress); I.skippable = progress; n = 0
+}
+
+inline consume() {
+    n = 1 << I.through; I.through++;
+    if
+    :: I.through <= purged ->
+        unproven = unproven || READER && DROP != MARKER_AFTER_LOSS;
+        if :: I.through > I.committed && DROP != HOLE_IS_DEBT -> I.debts = I.debts | n; I.holes = I.holes | n :: else fi
+    :: I.through > purged && stream[I.through - 1] -> n = stream[I.through - 1]; apply(n)
+    :: I.through > purged && !stream[I.through - 1] && I.through > I.committed ->
+        I.debts = I.debts | n;
+        if :: DROP != REQUEST_STRIKES -> strike() :: else fi
+    :: else
+    fi;
+    n = 0
+}
+
+/* The script skips what another committer has begun, and reports the progress. */
+inline settle() {
+    if
+    :: progress < FIRSTDEBT -> head++; entry = 0; progress = I.through; apply(head)
+    :: else
+    fi;
+    n = (progress > I.through && DROP != CONSUMED_PROGRESS -> I.through : progress);
+    if :: !I.holes || DROP == HEAD_LIFTS_HOLE -> noteProgress(n) :: else fi;
+    n = 0
+}
+
+inline serve(v, byRedis) {
+    assert(v >= (byRedis -> leastByRedis : leastByMarker) && (cut || v >= leastWithNATS))
+}
+
+inline restart() {
+    I.through = 0; I.skippable = 0; I.committed = 0; I.debts = 0; I.holes = 0;
+    if
+    :: READER -> applied = 0; cut = false; unproven = false; dropL1(); endLoad(); if :: elapsed -> endLeases() :: else fi
+    :: else
+    fi
+}
+
+active [2] proctype instance() {
+    byte me = _pid, n;
+    do
+    :: d_step { renew() }
+
+    /* The durable consumer's choice, instance 0, may never get round to it. */
+    :: d_step { I.debts ->
+        helped = helped || request && !elapsed && I.through >= request && progress < FIRSTDEBT;
+        if :: READER || DROP != ANYONE_COMMITS -> settle() :: else fi }
+
+    :: d_step { ONLINE && I.through < length -> consume() }
+    :: d_step { ONLINE && I.through < I.skippable -> I.through = I.skippable }
+    :: d_step { faults < FAULTS -> faults++; restart() }
+    od
+}
+
+active proctype reader() {
+    byte me;
+    do
+    :: d_step { !cut && I.through == length -> checked = true }
+    :: d_step { !cut && (I.through == length || DROP == MARKER_CATCHES_UP) ->
+        if :: unproven -> strike(); unproven = false :: else fi;
+        marked = true }
+
+    :: d_step { l1 && LEASED && !SUSPENDED -> serve(l1, true) }
+    :: d_step { l1 && marked -> serve(l1, false) }
+    :: d_step { entry && !DOUBTED && LEASED -> serve(entry, true); l1 = entry; l1Seq = head }
+
+    :: d_step { !loaded -> loaded = true; loading = db; loadSeq = applied }
+    :: d_step { !loaded && LEASED -> loaded = true; loading = db; loadSeq = head; claimed = true }
+    :: d_step { claimed && loadSeq == head -> entry = loading; claimed = false }
+    :: d_step { loading ->
+        if :: !struck && loadSeq >= applied -> l1 = loading; l1Seq = loadSeq :: else fi;
+        endLoad() }
+
+    :: d_step { faults < FAULTS && !cut -> faults++; cut = true }
+    :: d_step { cut -> cut = false }
+    od
+}
+
+active proctype senders() {
+    do
+    :: d_step { db <= WRITES && !unpublished && !elapsed -> db++; length++; request = length; helped = false }
+    :: d_step { db <= WRITES && !unpublished && !elapsed ->
+        db++; head++; entry = 0; unpublished = head; request = 0; helped = false }
+    :: d_step { unpublished -> stream[length] = unpublished; length++; unpublished = 0 }
+    :: d_step { faults < FAULTS && purged < length -> faults++; purged = length }
+    od
+}
+
+/* A whole lease passes. An invalidation that only one server has holds for a
+ * reader who reaches that server, and for one who was cut from NATS meanwhile. */
+active proctype clock() {
+    d_step { db > 1 ->
+        elapsed = true; endLeases();
+        unproven = unproven || cut && DROP != MARKER_AFTER_CUT;
+        if :: !unpublished -> leastWithNATS = db :: else fi;
+        if :: !unpublished || cut -> leastByMarker = db :: else fi;
+        if :: !request || helped -> leastByRedis = db :: else fi;
+        request = 0; helped = false
+    }
+}
