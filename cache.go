@@ -2,7 +2,6 @@ package knell
 
 import (
 	"context"
-	"iter"
 	"reflect"
 	"sync"
 
@@ -16,11 +15,11 @@ import (
 // Cache holds values of one type under one name. It lives as long as its
 // client, and is safe for concurrent use.
 type Cache[K comparable, V any] struct {
-	// A hit uses only these. Plain keys index L1 directly, and others by their text.
+	// A hit uses only these.
 	tracker *coherence.Tracker
 	clock   *instance.Clock
-	direct  *l1.Store[K, V]
-	named   *l1.Store[string, V]
+	store   *l1.Store[V]
+	kind    keyKind
 	scope   l1.Scope
 	copies  bool
 	l1Hits  stripedCounter
@@ -31,7 +30,6 @@ type Cache[K comparable, V any] struct {
 	name   string
 	prefix string
 	format func(K) string
-	store  store[V]
 	// shared is set if entries go to L2.
 	shared      bool
 	fingerprint uint64
@@ -42,20 +40,6 @@ type Cache[K comparable, V any] struct {
 	loads, refreshes chan struct{}
 	counts           cacheCounters
 	resizing         sync.Mutex
-}
-
-// store is an [l1.Store], whatever its key type.
-type store[V any] interface {
-	Find(id string) *l1.Entry[V]
-	Put(id string, e l1.Entry[V], tags []string, now coherence.Instant)
-	Strike(id string, cause coherence.Cause, soft bool, now coherence.Instant)
-	Extend(id string, e *l1.Entry[V], to l1.Deadlines) bool
-	Remove(id string)
-	All() iter.Seq2[string, *l1.Entry[V]]
-	Scope() l1.Scope
-	Sweep(now coherence.Instant)
-	Resize(l1.Budget)
-	Usage() l1.Usage
 }
 
 // New makes a cache. Its keys are "<name>:<key>" in Redis, on the bus and to the
@@ -113,20 +97,12 @@ func (c *Cache[K, V]) makeStore() error {
 	if err != nil {
 		return err
 	}
-	switch keys, plain := plainKeys[K](); {
-	case c.opts.Key != nil:
-		text, _ := plainKeys[string]()
-		c.named, err = l1.New[string, V](text, c.client.cells, budget)
-		c.store, c.format = c.named, c.opts.Key
-	case plain:
-		c.direct, err = l1.New[K, V](keys, c.client.cells, budget)
-		c.store, c.format = c.direct, keys.Format
-	default:
-		return coherence.Invalidf("Key: keys of type %v need a function that gives their text", reflect.TypeFor[K]())
+	var keys l1.Keys
+	if c.kind, keys, c.format, err = describeKeys(c.opts.Key); err != nil {
+		return err
 	}
-	if err == nil {
-		c.scope = c.store.Scope()
-	}
+	c.store, err = l1.New[V](keys, c.client.cells, budget)
+	c.scope = c.store.Scope()
 	return err
 }
 

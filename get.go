@@ -77,10 +77,14 @@ func (c *Cache[K, V]) Peek(ctx context.Context, key K) (Item[V], error) {
 // hit returns the key's entry if serving it needs no further thought.
 func (c *Cache[K, V]) hit(key K) *l1.Entry[V] {
 	view, e := coherence.Under(c.tracker, func() *l1.Entry[V] {
-		if c.direct != nil {
-			return c.direct.Get(key)
+		switch c.kind {
+		case stringKey:
+			return c.store.ByText(stringOf(key))
+		case integerKey:
+			return c.store.ByBits(bitsOf(key))
+		default:
+			return c.store.ByText(c.format(key))
 		}
-		return c.named.Get(c.format(key))
 	})
 	if e == nil || e.Absent || c.copies {
 		return nil

@@ -2,47 +2,52 @@ package knell
 
 import (
 	"reflect"
-	"strconv"
-	"strings"
+	"unsafe"
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/l1"
 )
 
-// plainKeys returns the text form of string and integer keys, and false for others.
-func plainKeys[K comparable]() (l1.Keys[K], bool) {
-	var zero K
-	switch v := reflect.ValueOf(&zero).Elem(); {
-	case v.Kind() == reflect.String:
-		return l1.Keys[K]{
-			Format: func(key K) string { return reflect.ValueOf(&key).Elem().String() },
-			Parse: func(text string) (key K, ok bool) {
-				reflect.ValueOf(&key).Elem().SetString(text)
-				return key, true
-			},
-		}, true
-	case v.CanInt():
-		bits := v.Type().Bits()
-		return l1.Keys[K]{
-			Format: func(key K) string { return strconv.FormatInt(reflect.ValueOf(&key).Elem().Int(), 10) },
-			Parse: func(text string) (key K, ok bool) {
-				n, err := strconv.ParseInt(text, 10, bits)
-				reflect.ValueOf(&key).Elem().SetInt(n)
-				return key, err == nil
-			},
-		}, true
-	case v.CanUint():
-		bits := v.Type().Bits()
-		return l1.Keys[K]{
-			Format: func(key K) string { return strconv.FormatUint(reflect.ValueOf(&key).Elem().Uint(), 10) },
-			Parse: func(text string) (key K, ok bool) {
-				n, err := strconv.ParseUint(text, 10, bits)
-				reflect.ValueOf(&key).Elem().SetUint(n)
-				return key, err == nil
-			},
-		}, true
+// keyKind says how a key finds its entry in L1. Strings and integers need no
+// conversion, so that a hit does not allocate.
+type keyKind uint8
+
+const (
+	stringKey keyKind = iota
+	integerKey
+	formattedKey
+)
+
+// describeKeys returns the kind of K, how L1 is indexed, and what gives a key's text.
+func describeKeys[K comparable](format func(K) string) (keyKind, l1.Keys, func(K) string, error) {
+	t := reflect.TypeFor[K]()
+	switch zero := reflect.Zero(t); {
+	case format != nil:
+		return formattedKey, l1.Keys{}, format, nil
+	case t.Kind() == reflect.String:
+		return stringKey, l1.Keys{}, stringOf[K], nil
+	case zero.CanInt() || zero.CanUint():
+		keys := l1.Keys{Bits: t.Bits(), Signed: zero.CanInt()}
+		return integerKey, keys, func(key K) string { return keys.Text(bitsOf(key)) }, nil
 	}
-	return l1.Keys[K]{}, false
+	return 0, l1.Keys{}, nil, coherence.Invalidf("Key: keys of type %v need a function that gives their text", t)
+}
+
+// stringOf is for keys of a string type.
+func stringOf[K comparable](key K) string { return *(*string)(unsafe.Pointer(&key)) }
+
+// bitsOf is for keys of an integer type.
+func bitsOf[K comparable](key K) uint64 {
+	switch p := unsafe.Pointer(&key); unsafe.Sizeof(key) {
+	case 1:
+		return uint64(*(*uint8)(p))
+	case 2:
+		return uint64(*(*uint16)(p))
+	case 4:
+		return uint64(*(*uint32)(p))
+	default:
+		return *(*uint64)(p)
+	}
 }
 
 // ref is a key in all its forms.
@@ -56,7 +61,7 @@ type ref[K comparable] struct {
 func (c *Cache[K, V]) refer(key K) (ref[K], error) {
 	name := c.prefix + c.format(key)
 	if len(name) == len(c.prefix) {
-		return ref[K]{}, coherence.Invalidf("key of cache %q: it is empty", strings.TrimSuffix(c.prefix, ":"))
+		return ref[K]{}, coherence.Invalidf("key of cache %q: it is empty", c.name)
 	}
 	return ref[K]{key, name, name[len(c.prefix):], c.in.PartitionOf(name)}, coherence.CheckKey(name)
 }

@@ -125,6 +125,9 @@ func TestInputOverTheLimitsIsRefused(t *testing.T) {
 			wantErr(t, refusal.err, ErrInvalid)
 			wantText(t, refusal.err, refusal.want)
 		}
+		members, err := a.client.CountTag(ctx, tags[999])
+		must(t, err)
+		equal(t, "members of the entry's last tag", members, 1)
 		kept, err := c.Get(ctx, longest)
 		must(t, err)
 		equal(t, "length of the value after the refusals", len(kept), 8<<20)

@@ -24,8 +24,8 @@ func (c *Cache[K, V]) Keys() iter.Seq[string] {
 	}
 }
 
-func (c *Cache[K, V]) alive() iter.Seq2[string, *l1.Entry[V]] {
-	return func(yield func(string, *l1.Entry[V]) bool) {
+func (c *Cache[K, V]) alive() iter.Seq2[string, *l1.Header] {
+	return func(yield func(string, *l1.Header) bool) {
 		for id, e := range c.store.All() {
 			now := c.clock.Now()
 			fresh, alive := e.Judge(c.scope, now)

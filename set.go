@@ -183,7 +183,7 @@ func (c *Cache[K, V]) touch(ctx context.Context, key K, asked time.Duration) (bo
 	to := c.opts.deadlines(c.clock.Now().Add(ttl), ttl, false)
 	extend := func(found *result[V]) bool {
 		e := c.store.Find(r.id)
-		return e != nil && e.Version == found.Version && c.clock.Now() < e.Fresh && c.store.Extend(r.id, e, to)
+		return e != nil && e.Version == found.Version && c.clock.Now() < e.Fresh && c.store.Extend(r.id, &e.Header, to)
 	}
 	live := func(found *result[V]) bool { return found != nil && !found.stale && !found.Absent }
 

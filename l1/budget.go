@@ -3,8 +3,6 @@ package l1
 import (
 	"math"
 	"unsafe"
-
-	"github.com/maypok86/otter/v2"
 )
 
 // Budget bounds a store. Zero means no bound of that kind; one must be set.
@@ -21,9 +19,9 @@ const (
 	cellBytes = 160
 )
 
-func (e *Entry[V]) resident() int64 {
-	n := int64(e.Bytes) + slotBytes + int64(unsafe.Sizeof(Entry[struct{}]{}))
-	for _, c := range e.cells {
+func (h *Header) resident() int64 {
+	n := int64(h.Bytes) + slotBytes + int64(unsafe.Sizeof(*h))
+	for _, c := range h.cells {
 		n += cellBytes + int64(len(c.Tag()))*9/8
 	}
 	return n
@@ -59,16 +57,12 @@ func (b Budget) weigh(bytes int64) uint32 {
 }
 
 // Resize applies a new budget, evicting as needed. Calls must not overlap.
-func (s *Store[K, V]) Resize(b Budget) {
-	s.budget.Store(&b)
+func (c *core) Resize(b Budget) {
+	c.budget.Store(&b)
 	// Weights are fixed when an entry is written, so each is written again.
 	// Meanwhile old and new weights mix, and no maximum would mean anything.
-	s.entries.SetMaximum(math.MaxInt64)
-	for key := range s.entries.Keys() {
-		s.entries.ComputeIfPresent(key, func(e *Entry[V]) (*Entry[V], otter.ComputeOp) {
-			return s.clone(e), otter.WriteOp
-		})
-	}
-	s.entries.SetMaximum(b.maximum())
-	s.entries.CleanUp()
+	c.table.setMaximum(math.MaxInt64)
+	c.table.updateAll(func(*Header) bool { return true }, c.clone)
+	c.table.setMaximum(b.maximum())
+	c.table.settle()
 }

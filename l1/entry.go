@@ -5,44 +5,49 @@ import (
 	"github.com/knell/knell/tagindex"
 )
 
-// Deadlines are the stages of an entry's life, in order.
+// Deadlines are the stages of an entry's life.
 type Deadlines struct {
-	// Due is when it should be refreshed, Fresh when it turns stale, and Dead
-	// when it is of no more use.
-	Due, Fresh, Dead coherence.Instant
+	// Dead is when it is of no more use, Fresh when it turns stale, and Due when
+	// it should be refreshed. Each is no earlier than the next.
+	Dead, Fresh, Due coherence.Instant
 }
 
 // Entry is a value, or its absence at the source. It never changes once stored.
 type Entry[V any] struct {
+	Header
+	Value V
+}
+
+// Header is all of an entry but its value. What a hit reads comes last, next to the value.
+type Header struct {
+	Version coherence.Version
+	Deadlines
 	Basis     coherence.Basis
 	cells     []*tagindex.Cell
 	Partition uint16
 	Absent    bool
 	// Bytes estimates the heap that the key and value keep alive.
 	Bytes uint32
-	Deadlines
-	Value   V
-	Version coherence.Version
 }
 
 // Tags returns the tags of a stored entry.
-func (e *Entry[V]) Tags() []string {
-	if len(e.cells) == 0 {
+func (h *Header) Tags() []string {
+	if len(h.cells) == 0 {
 		return nil
 	}
-	tags := make([]string, len(e.cells))
-	for i, c := range e.cells {
+	tags := make([]string, len(h.cells))
+	for i, c := range h.cells {
 		tags[i] = c.Tag()
 	}
 	return tags
 }
 
-// supersedes reports whether e is a later write than other.
-func (e *Entry[V]) supersedes(other *Entry[V]) bool {
-	if e.Version.Epoch == other.Version.Epoch && e.Version.Write != other.Version.Write {
-		return e.Version.Write > other.Version.Write
+// supersedes reports whether h is a later write than other.
+func (h *Header) supersedes(other *Header) bool {
+	if h.Version.Epoch == other.Version.Epoch && h.Version.Write != other.Version.Write {
+		return h.Version.Write > other.Version.Write
 	}
-	return e.Basis.Tick > other.Basis.Tick
+	return h.Basis.Tick > other.Basis.Tick
 }
 
 // Scope holds, per partition, the cell that all entries of one cache depend on.
@@ -51,20 +56,20 @@ type Scope []tagindex.Cell
 
 // Untouched reports whether no invalidation of its cache or tags, hard or soft,
 // is newer than the entry.
-func (e *Entry[V]) Untouched(scope Scope) bool {
-	for _, c := range e.cells {
-		if !c.Clear(e.Basis) {
+func (h *Header) Untouched(scope Scope) bool {
+	for _, c := range h.cells {
+		if !c.Clear(h.Basis) {
 			return false
 		}
 	}
-	return scope[e.Partition].Clear(e.Basis)
+	return scope[h.Partition].Clear(h.Basis)
 }
 
 // Judge reports whether the entry is alive at now, and when it turns or turned stale.
-func (e *Entry[V]) Judge(scope Scope, now coherence.Instant) (fresh coherence.Instant, alive bool) {
-	fresh, alive = e.Fresh, now < e.Dead
+func (h *Header) Judge(scope Scope, now coherence.Instant) (fresh coherence.Instant, alive bool) {
+	fresh, alive = h.Fresh, now < h.Dead
 	consult := func(c *tagindex.Cell) {
-		switch verdict, at := c.Judge(e.Basis); verdict {
+		switch verdict, at := c.Judge(h.Basis); verdict {
 		case coherence.Dead:
 			alive = false
 		case coherence.Expired:
@@ -72,8 +77,8 @@ func (e *Entry[V]) Judge(scope Scope, now coherence.Instant) (fresh coherence.In
 		case coherence.Valid:
 		}
 	}
-	consult(&scope[e.Partition])
-	for _, c := range e.cells {
+	consult(&scope[h.Partition])
+	for _, c := range h.cells {
 		consult(c)
 	}
 	return fresh, alive

@@ -7,170 +7,142 @@
 package l1
 
 import (
-	"fmt"
 	"iter"
 	"sync/atomic"
-
-	"github.com/maypok86/otter/v2"
+	"unsafe"
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/tagindex"
 )
 
-// Keys converts between a store's keys and their text, the part of a full key
-// after the cache name.
-type Keys[K comparable] struct {
-	Format func(K) string
-	Parse  func(string) (K, bool)
-}
+// Store holds the entries of one cache. Its methods take the text of a key, the
+// part of a full key after the cache name. It is safe for concurrent use.
+type Store[V any] struct{ core }
 
-// Store holds the entries of one cache. It is safe for concurrent use.
-type Store[K comparable, V any] struct {
-	entries *otter.Cache[K, *Entry[V]]
-	keys    Keys[K]
-	scope   Scope
-	cells   []tagindex.Cells
-	budget  atomic.Pointer[Budget]
+// core is all of a store that does not depend on the type of its values.
+type core struct {
+	// One of these reads the table directly, as its [Keys] say.
+	byText func(string) (*Header, bool)
+	byBits func(uint64) (*Header, bool)
+	scope  Scope
+
+	table  table
+	cells  []tagindex.Cells
+	budget atomic.Pointer[Budget]
+	// duplicate copies the whole entry that a header starts.
+	duplicate func(*Header) *Header
 
 	bytes, evictions atomic.Int64
 }
 
+// entryOf is sound because a store holds only headers that start an Entry[V].
+func entryOf[V any](h *Header) *Entry[V] { return (*Entry[V])(unsafe.Pointer(h)) }
+
 // New returns an empty store. cells has one table per partition, and is shared
 // by the caches of an instance.
-func New[K comparable, V any](keys Keys[K], cells []tagindex.Cells, budget Budget) (*Store[K, V], error) {
-	s := &Store[K, V]{keys: keys, cells: cells, scope: make(Scope, len(cells))}
-	s.budget.Store(&budget)
-	var err error
-	s.entries, err = otter.New(&otter.Options[K, *Entry[V]]{
-		MaximumWeight:    budget.maximum(),
-		Weigher:          func(_ K, e *Entry[V]) uint32 { return s.budget.Load().weigh(e.resident()) },
-		OnAtomicDeletion: s.deleted,
-		Logger:           &otter.NoopLogger{},
-	})
-	if err != nil {
-		return nil, fmt.Errorf("make L1: %w", err)
+func New[V any](keys Keys, cells []tagindex.Cells, budget Budget) (*Store[V], error) {
+	s := &Store[V]{}
+	s.cells, s.scope = cells, make(Scope, len(cells))
+	s.duplicate = func(h *Header) *Header {
+		e := *entryOf[V](h)
+		return &e.Header
 	}
-	return s, nil
+	s.budget.Store(&budget)
+	return s, s.open(keys)
 }
 
-func (s *Store[K, V]) deleted(d otter.DeletionEvent[K, *Entry[V]]) {
-	s.cells[d.Value.Partition].Release(d.Value.cells)
-	s.bytes.Add(-d.Value.resident())
-	if d.WasEvicted() {
-		s.evictions.Add(1)
+func (c *core) deleted(h *Header, evicted bool) {
+	c.cells[h.Partition].Release(h.cells)
+	c.bytes.Add(-h.resident())
+	if evicted {
+		c.evictions.Add(1)
 	}
 }
 
 // Scope returns the cells to judge this store's entries by.
-func (s *Store[K, V]) Scope() Scope { return s.scope }
+func (c *core) Scope() Scope { return c.scope }
 
-// Get returns the entry under key, dead or alive, or nil.
-func (s *Store[K, V]) Get(key K) *Entry[V] {
-	e, _ := s.entries.GetIfPresent(key)
-	return e
+// Find returns the entry under id, dead or alive, or nil.
+func (s *Store[V]) Find(id string) *Entry[V] { return entryOf[V](s.table.find(id)) }
+
+// ByText is a faster [Store.Find], for a store indexed by text.
+func (s *Store[V]) ByText(id string) *Entry[V] {
+	h, _ := s.byText(id)
+	return entryOf[V](h)
 }
 
-// Find is [Store.Get] by the key's text.
-func (s *Store[K, V]) Find(id string) *Entry[V] {
-	if key, ok := s.keys.Parse(id); ok {
-		return s.Get(key)
-	}
-	return nil
+// ByBits is a faster [Store.Find], for a store indexed by integers.
+func (s *Store[V]) ByBits(bits uint64) *Entry[V] {
+	h, _ := s.byBits(bits)
+	return entryOf[V](h)
 }
 
 // Put stores a copy of e, unless a later write is there and alive.
-func (s *Store[K, V]) Put(id string, e Entry[V], tags []string, now coherence.Instant) {
-	key, ok := s.keys.Parse(id)
-	if !ok {
-		return
-	}
-	s.entries.Compute(key, func(old *Entry[V], found bool) (*Entry[V], otter.ComputeOp) {
-		if found && old.supersedes(&e) {
-			if _, alive := old.Judge(s.scope, now); alive {
-				return nil, otter.CancelOp
+func (s *Store[V]) Put(id string, e Entry[V], tags []string, now coherence.Instant) {
+	s.put(id, &e.Header, tags, now)
+}
+
+func (c *core) put(id string, h *Header, tags []string, now coherence.Instant) {
+	c.table.update(id, func(old *Header) *Header {
+		if old != nil && old.supersedes(h) {
+			if _, alive := old.Judge(c.scope, now); alive {
+				return old
 			}
 		}
-		e.cells = s.cells[e.Partition].Acquire(tags)
-		s.bytes.Add(e.resident())
-		return &e, otter.WriteOp
+		h.cells = c.cells[h.Partition].Acquire(tags)
+		c.bytes.Add(h.resident())
+		return h
 	})
 }
 
 // Strike removes or expires the entry under id if the cause is newer than it.
-func (s *Store[K, V]) Strike(id string, cause coherence.Cause, soft bool, now coherence.Instant) {
-	key, ok := s.keys.Parse(id)
-	if !ok {
-		return
-	}
-	s.entries.ComputeIfPresent(key, func(e *Entry[V]) (*Entry[V], otter.ComputeOp) {
+func (c *core) Strike(id string, cause coherence.Cause, soft bool, now coherence.Instant) {
+	c.table.update(id, func(h *Header) *Header {
 		switch {
-		case !cause.Hits(e.Basis):
-			return nil, otter.CancelOp
+		case h == nil || !cause.Hits(h.Basis):
+			return h
 		case !soft:
-			return nil, otter.InvalidateOp
+			return nil
 		}
-		e = s.clone(e)
-		e.Due, e.Fresh = min(e.Due, now), min(e.Fresh, now)
-		return e, otter.WriteOp
+		h = c.clone(h)
+		h.Due, h.Fresh = min(h.Due, now), min(h.Fresh, now)
+		return h
 	})
 }
 
-// Extend gives an entry new deadlines, if it is still the one stored.
-func (s *Store[K, V]) Extend(id string, e *Entry[V], to Deadlines) (extended bool) {
-	key, ok := s.keys.Parse(id)
-	if !ok {
-		return false
-	}
-	s.entries.ComputeIfPresent(key, func(current *Entry[V]) (*Entry[V], otter.ComputeOp) {
-		if extended = current == e; !extended || to.Fresh <= e.Fresh {
-			return nil, otter.CancelOp
+// Extend gives an entry later deadlines, and reports whether it is still the one stored.
+func (c *core) Extend(id string, h *Header, to Deadlines) (stored bool) {
+	c.table.update(id, func(current *Header) *Header {
+		if stored = current == h; stored && to.Fresh > h.Fresh {
+			current = c.clone(h)
+			current.Deadlines = to
 		}
-		current = s.clone(e)
-		current.Deadlines = to
-		return current, otter.WriteOp
+		return current
 	})
-	return extended
+	return stored
 }
 
 // Remove drops the entry under id.
-func (s *Store[K, V]) Remove(id string) {
-	if key, ok := s.keys.Parse(id); ok {
-		s.entries.Invalidate(key)
-	}
-}
+func (c *core) Remove(id string) { c.table.update(id, discard) }
+
+func discard(*Header) *Header { return nil }
 
 // clone copies an entry that is about to be replaced by the copy.
-func (s *Store[K, V]) clone(e *Entry[V]) *Entry[V] {
-	c := *e
-	s.cells[c.Partition].Retain(c.cells)
-	s.bytes.Add(c.resident())
-	return &c
+func (c *core) clone(h *Header) *Header {
+	c.cells[h.Partition].Retain(h.cells)
+	c.bytes.Add(h.resident())
+	return c.duplicate(h)
 }
 
-// All visits every entry, dead or alive, by the text of its key.
-func (s *Store[K, V]) All() iter.Seq2[string, *Entry[V]] {
-	return func(yield func(string, *Entry[V]) bool) {
-		for key, e := range s.entries.All() {
-			if !yield(s.keys.Format(key), e) {
-				return
-			}
-		}
-	}
-}
+// All visits every entry, dead or alive.
+func (c *core) All() iter.Seq2[string, *Header] { return c.table.all() }
 
 // Sweep frees the entries that are dead at now.
-func (s *Store[K, V]) Sweep(now coherence.Instant) {
-	for key, e := range s.entries.All() {
-		if _, alive := e.Judge(s.scope, now); alive {
-			continue
-		}
-		s.entries.ComputeIfPresent(key, func(current *Entry[V]) (*Entry[V], otter.ComputeOp) {
-			if current != e {
-				return nil, otter.CancelOp
-			}
-			return nil, otter.InvalidateOp
-		})
-	}
+func (c *core) Sweep(now coherence.Instant) {
+	c.table.updateAll(func(h *Header) bool {
+		_, alive := h.Judge(c.scope, now)
+		return !alive
+	}, discard)
 }
 
 // Usage is what a store holds, dead entries included until they are swept.
@@ -181,7 +153,4 @@ type Usage struct {
 }
 
 // Usage finishes pending evictions and reports what is left.
-func (s *Store[K, V]) Usage() Usage {
-	s.entries.CleanUp()
-	return Usage{s.entries.EstimatedSize(), s.bytes.Load(), s.evictions.Load()}
-}
+func (c *core) Usage() Usage { return Usage{c.table.settle(), c.bytes.Load(), c.evictions.Load()} }

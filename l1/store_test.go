@@ -7,10 +7,9 @@ import (
 	"github.com/knell/knell/tagindex"
 )
 
-func newStore(t *testing.T) (*Store[string, string], *tagindex.Cells) {
+func newStore(t *testing.T) (*Store[string], *tagindex.Cells) {
 	cells := make([]tagindex.Cells, 1)
-	keys := Keys[string]{func(k string) string { return k }, func(k string) (string, bool) { return k, true }}
-	s, err := New[string, string](keys, cells, Budget{Entries: 10})
+	s, err := New[string](Keys{}, cells, Budget{Entries: 10})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -18,10 +17,10 @@ func newStore(t *testing.T) (*Store[string, string], *tagindex.Cells) {
 }
 
 func entry(value string, epoch coherence.Epoch, write, tick uint64) Entry[string] {
-	return Entry[string]{
-		Value: value, Version: coherence.Version{Epoch: epoch, Write: write},
-		Basis: coherence.Basis{Seq: 5, Tick: tick}, Deadlines: Deadlines{100, 100, 100},
-	}
+	return Entry[string]{Value: value, Header: Header{
+		Version: coherence.Version{Epoch: epoch, Write: write},
+		Basis:   coherence.Basis{Seq: 5, Tick: tick}, Deadlines: Deadlines{100, 100, 100},
+	}}
 }
 
 func TestOlderWriteNeverReplacesANewerOne(t *testing.T) {
@@ -39,7 +38,7 @@ func TestOlderWriteNeverReplacesANewerOne(t *testing.T) {
 		s, _ := newStore(t)
 		s.Put("k", entry("first", 1, 5, 5), nil, 1)
 		s.Put("k", test.second, nil, test.now)
-		if got := s.Get("k").Value; got != test.want {
+		if got := s.Find("k").Value; got != test.want {
 			t.Errorf("%s: got %s, want %s", name, got, test.want)
 		}
 	}
@@ -49,16 +48,16 @@ func TestOlderWriteNeverReplacesANewerOne(t *testing.T) {
 func TestCopiesKeepTheirCells(t *testing.T) {
 	s, cells := newStore(t)
 	s.Put("k", entry("value", 1, 1, 1), []string{"t"}, 1)
-	s.Extend("k", s.Get("k"), Deadlines{200, 200, 200})
+	s.Extend("k", &s.Find("k").Header, Deadlines{200, 200, 200})
 	s.Resize(Budget{Bytes: 1 << 20})
 	s.Strike("k", coherence.Cause{Seq: 6}, true, 50)
-	if fresh, alive := s.Get("k").Judge(s.Scope(), 150); fresh != 50 || !alive {
+	if fresh, alive := s.Find("k").Judge(s.Scope(), 150); fresh != 50 || !alive {
 		t.Fatalf("after expiring: fresh until %d, alive %t", fresh, alive)
 	}
 
 	cells.Strike([]string{"t"}, coherence.Cause{Seq: 5}, false, 60)
 	s.Sweep(60)
-	if s.Get("k") == nil {
+	if s.Find("k") == nil {
 		t.Fatal("an event no newer than the entry killed it")
 	}
 	cells.Strike([]string{"t"}, coherence.Cause{Seq: 7}, false, 60)

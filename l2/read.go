@@ -64,11 +64,17 @@ func (s *Store) ReadAll(partition int, queries []Query) []*batch.Call[Query, Rea
 }
 
 func (s *Store) read(ctx context.Context, p *partition, queries []Query) ([]Reading, error) {
-	m := mget{p: p, args: make([]string, 1, len(queries)+2)}
-	m.args[0] = p.head()
+	m := mget{p: p, args: make([]string, 0, len(queries)+2)}
 	for _, q := range queries {
 		m.args = append(m.args, p.entry(q.Key))
 	}
+	return s.judge(ctx, &m, queries)
+}
+
+// judge fetches what m lacks of the entries, which are its first keys, and holds
+// them against the head and their stamps.
+func (s *Store) judge(ctx context.Context, m *mget, queries []Query) ([]Reading, error) {
+	m.args = append(m.args, m.p.head())
 	for _, q := range queries {
 		cache, _ := coherence.SplitKey(q.Key)
 		m.want(stampName{cache, true})
@@ -80,11 +86,11 @@ func (s *Store) read(ctx context.Context, p *partition, queries []Query) ([]Read
 		return nil, err
 	}
 
-	head := parseHead(p.index, m.values[0])
+	head := parseHead(m.p.index, m.values[len(queries)])
 	readings := make([]Reading, len(queries))
 	for i, q := range queries {
 		r := &readings[i]
-		r.parse(head, m.values[i+1])
+		r.parse(head, m.values[i])
 		cache, _ := coherence.SplitKey(q.Key)
 		if r.State == Live && r.apply(m.stamp(stampName{cache, true})) == coherence.Dead {
 			r.State = CacheCleared

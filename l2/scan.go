@@ -7,6 +7,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/tagindex"
 )
 
@@ -31,6 +32,45 @@ func (s *Store) Scan(ctx context.Context, partition int, glob string, cursor uin
 		keys[i] = strings.TrimPrefix(key, p.entry(""))
 	}
 	return keys, next, nil
+}
+
+// Most entries' tags end within shortPrefix bytes, and all within longPrefix.
+const (
+	shortPrefix = 2 << 10
+	longPrefix  = coherence.MaxTags*(coherence.MaxTagBytes+2) + 8<<10
+)
+
+// Survey reads entries of one partition without their values, and returns the
+// sizes of those instead. It is not atomic, and so is only for listing.
+func (s *Store) Survey(ctx context.Context, partition int, keys []string) (readings []Reading, sizes []int, err error) {
+	p := s.parts[partition]
+	m, queries := mget{p: p}, make([]Query, len(keys))
+	prefixes, lengths := make([]*redis.StringCmd, len(keys)), make([]*redis.IntCmd, len(keys))
+	pipe := s.rdb.Pipeline()
+	for i, key := range keys {
+		queries[i].Key, m.args = key, append(m.args, p.entry(key))
+		prefixes[i], lengths[i] = pipe.GetRange(ctx, m.args[i], 0, shortPrefix-1), pipe.StrLen(ctx, m.args[i])
+	}
+	if _, err := pipe.Exec(ctx); err != nil {
+		return nil, nil, fmt.Errorf("read entries: %w", err)
+	}
+	for i, prefix := range prefixes {
+		raw := prefix.Val()
+		if len(raw) == shortPrefix && !new(Entry).parseBody(raw[headerBytes:]) {
+			if raw, err = s.rdb.GetRange(ctx, m.args[i], 0, longPrefix).Result(); err != nil {
+				return nil, nil, fmt.Errorf("read entry: %w", err)
+			}
+		}
+		m.values = append(m.values, raw)
+	}
+	if readings, err = s.judge(ctx, &m, queries); err != nil {
+		return nil, nil, err
+	}
+	for i := range readings {
+		e := &readings[i].Entry
+		sizes, e.Value = append(sizes, max(int(lengths[i].Val())-len(m.values[i])+len(e.Value), 0)), nil
+	}
+	return readings, sizes, nil
 }
 
 // Destroy removes every key of a namespace, its recorded settings included.

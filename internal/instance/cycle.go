@@ -73,6 +73,11 @@ func (r *round) end(err error) {
 func (c *cycle) take(stop bool) *round {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	// The round that begins now answers every kick so far.
+	select {
+	case <-c.kicks:
+	default:
+	}
 	r := c.next
 	c.next, c.stopped = nil, stop
 	return r

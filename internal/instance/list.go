@@ -2,7 +2,6 @@ package instance
 
 import (
 	"context"
-	"fmt"
 	"slices"
 
 	"github.com/knell/knell/coherence"
@@ -34,34 +33,34 @@ func (in *Instance) List(ctx context.Context, f Filter, at Cursor, count int) (f
 		return nil, at, false, coherence.Invalidf("cursor: there is no partition %d", at.Partition)
 	}
 	p := in.parts[at.Partition]
-	type step struct {
-		keys   []string
-		offset uint64
+	if err := in.trustL2(ctx, p); err != nil {
+		return nil, at, false, err
 	}
+	type step struct {
+		keys     []string
+		offset   uint64
+		readings []l2.Reading
+		sizes    []int
+	}
+	ticket := in.Tracker.Begin(p.index)
 	s, err := guarded(ctx, p, func(ctx context.Context) (s step, err error) {
 		if f.Tag != "" {
 			s.keys, s.offset, err = in.store.Members(p.index, f.Tag).Scan(ctx, at.Offset, count)
 		} else {
 			s.keys, s.offset, err = in.store.Scan(ctx, p.index, f.Glob, at.Offset, count)
 		}
+		if err == nil && len(s.keys) > 0 {
+			s.readings, s.sizes, err = in.store.Survey(ctx, p.index, s.keys)
+		}
 		return s, err
 	})
 	if err != nil {
 		return nil, at, false, err
 	}
-	queries := make([]l2.Query, len(s.keys))
-	for i, key := range s.keys {
-		queries[i].Key = key
-	}
-	for i, r := range in.StartReads(ctx, queries) {
-		read, err := r.Wait(ctx)
-		if err != nil {
-			return nil, at, false, fmt.Errorf("list entries: %w", err)
-		}
-		if e := read.Live(); e != nil && (f.Tag == "" || slices.Contains(e.Tags, f.Tag)) {
-			size := len(e.Value)
-			e.Value = nil
-			found = append(found, Listed{s.keys[i], p.index, size, *e})
+	for i, r := range s.readings {
+		live := r.State == l2.Live && in.Tracker.Trusts(ticket, s.keys[i], r.Entry.Tags, r.Head.Requests)
+		if live && (f.Tag == "" || slices.Contains(r.Entry.Tags, f.Tag)) {
+			found = append(found, Listed{s.keys[i], p.index, s.sizes[i], r.Entry})
 		}
 	}
 	if next = (Cursor{p.index, s.offset}); s.offset == 0 {

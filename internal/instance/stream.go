@@ -135,7 +135,7 @@ func (s *stream) prove(ctx context.Context) error {
 	}
 	for _, p := range late {
 		if in.refused() == nil && in.Tracker.RenewByMarker(p.index, asked, in.Clock.Now()) {
-			in.dropped(p.index, "events are missing and Redis is out of reach")
+			in.dropped(p.index, "Redis is out of reach, and the stream may lack events")
 		}
 	}
 	return nil
