@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/knell/knell/internal/testenv"
 	"github.com/knell/knell/services/verify"
 )
 
@@ -26,13 +27,13 @@ type series struct {
 // instances, and compares the last third of the time with the first.
 func TestSoakMemory(t *testing.T) {
 	soak(t)
-	const samples = 30
+	const samples, logBound = 30, 8 << 20
 	s := singleServers(t)
 	s.unlinked = true
 	f := startFleet(t, s, plan{load: Load{Workload: verify.Workload{Reads: 600, Writes: 3}, Churn: 20}})
-	f.fillLogs()
-	// What that left has to expire, and be swept from L1.
-	time.Sleep(churnTTL + 35*time.Second)
+	f.fillToLimits()
+	// The number of entries is level once the first have expired and been swept.
+	time.Sleep(churnTTL + 30*time.Second)
 
 	steady, passing := f.procs[:2], f.procs[2]
 	var all []*series
@@ -43,7 +44,13 @@ func TestSoakMemory(t *testing.T) {
 		watch("heap bytes of "+p.name, 256<<10, func() int64 { return ask[Footprint](p, "Footprint", None(false)).HeapBytes })
 		watch("goroutines of "+p.name, 5, func() int64 { return ask[Footprint](p, "Footprint", None(false)).Goroutines })
 	}
-	watch("Redis bytes", 256<<10, func() int64 { return f.figure(f.admin, "used_memory") })
+	// A log grows to its bound and then loses half, so it is held to the bound.
+	var largestLogs int64
+	watch("Redis bytes but for logs", 256<<10, func() int64 {
+		logs := f.logBytes()
+		largestLogs = max(largestLogs, logs)
+		return f.figure(f.admin, "used_memory") - logs
+	})
 	watch("Redis keys", 100, func() int64 { return f.admin.DBSize(t.Context()).Val() })
 	for _, m := range f.modes {
 		watch("stream bytes, "+m.String(), 0, func() int64 { return int64(f.stream(m).CachedInfo().State.Bytes) })
@@ -75,6 +82,10 @@ func TestSoakMemory(t *testing.T) {
 	}
 	loads, messages := churned()
 	t.Logf("in %v: %d new keys on the steady processes, %d messages, %d restarts", *churnFor, loads-loadsBefore, messages-messagesBefore, samples)
+	t.Logf("the logs in Redis took at most %d bytes", largestLogs)
+	if largestLogs > int64(len(f.modes))*logBound {
+		t.Error("that is over their bound")
+	}
 	if loads == loadsBefore {
 		t.Error("nothing churned")
 	}
@@ -92,19 +103,56 @@ func TestSoakMemory(t *testing.T) {
 	f.leave()
 }
 
-// fillLogs churns fast until the streams are at their limit. Up to there they
-// are meant to grow, and so are the log and the tombstones, which hold less.
-func (f *fleet) fillLogs() {
-	const limit = 10 * time.Minute
-	f.work(Load{Workload: f.load.Workload, Churn: 2000, Brief: true}, f.procs...)
+// logBytes is the size of both namespaces' logs in Redis.
+func (f *fleet) logBytes() (total int64) {
 	for _, m := range f.modes {
-		for f.stream(m).CachedInfo().State.FirstSeq <= 1 {
-			if time.Since(f.began) > limit {
-				f.t.Fatalf("the stream is not full after %v", limit)
-			}
-			time.Sleep(time.Second)
+		n, err := f.admin.MemoryUsage(f.t.Context(), redisKey(m, 0, "log"), 0).Result()
+		f.must(err)
+		total += n
+	}
+	return total
+}
+
+// fillToLimits fills the tombstones and the streams, which are meant to grow
+// until then. The churn alone would take an hour.
+func (f *fleet) fillToLimits() {
+	const tombstoneBatches, sampled, burst, maxBursts = 70, 100, 2000, 100
+	ctx := f.t.Context()
+	for _, m := range f.modes {
+		for range tombstoneBatches {
+			f.eventually("a batch", func() error {
+				_, err := begin[None](f.procs[0], "InvalidateNew", f.call(m, 0, 0))()
+				return err
+			})
 		}
 	}
 	f.work(f.load, f.procs...)
+	for _, m := range f.modes {
+		// Repeats of the churn's own events have the right size, and instances ignore them.
+		last := f.stream(m).CachedInfo().State.LastSeq
+		sub, err := f.nc.SubscribeSync(m.subjects().Events())
+		f.must(err)
+		var events [][]byte
+		for len(events) < sampled {
+			msg, err := sub.NextMsg(testenv.Patience)
+			f.must(err)
+			if len(msg.Data) < 1000 {
+				events = append(events, msg.Data)
+			}
+		}
+		f.must(sub.Unsubscribe())
+		for n := 0; f.stream(m).CachedInfo().State.FirstSeq <= last; n++ {
+			if n == maxBursts {
+				f.t.Fatal("the stream has no limit")
+			}
+			for i := range burst {
+				f.must(f.nc.Publish(m.subjects().Events(), events[i%sampled]))
+			}
+			f.eventually("the stream to store them", func() error {
+				_, err := f.js.Publish(ctx, m.subjects().Events(), events[0])
+				return err
+			})
+		}
+	}
 	f.t.Logf("the streams were full after %v", time.Since(f.began).Round(time.Second))
 }

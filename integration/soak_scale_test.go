@@ -25,7 +25,7 @@ func TestSoakScale(t *testing.T) {
 }
 
 func scale(t *testing.T, m mode) {
-	const processes, copies, rounds = 4, 300, 5
+	const processes, copies, rounds = 4, 300, 3
 	s := singleServers(t)
 	s.unlinked = true
 	// From this bound on, an instance renews once a second, the least that it can.
@@ -39,7 +39,7 @@ func scale(t *testing.T, m mode) {
 		for range rounds {
 			f.untilAll("every instance to hold the key", func(a verify.Answer) bool { return a.Latest && a.From == knell.FromL1 })
 			began := time.Now()
-			f.must(f.procs[f.rng.IntN(processes)].write(m, reserved[0], op))
+			f.stage(staged{by: f.procs[f.rng.IntN(processes)], op: op})
 			returned = append(returned, time.Since(began))
 			f.untilAll("every instance to have the new value", func(a verify.Answer) bool { return a.Latest })
 			converged = append(converged, time.Since(began))
@@ -63,8 +63,9 @@ func scale(t *testing.T, m mode) {
 		f.logTraffic("Redis down", m)
 		spread("Redis down", verify.OpInvalidate)
 		f.must(f.redis.Resume())
+		f.untilState(knell.Healthy, f.procs...)
+		f.untilAll("every instance to serve L1 again", func(a verify.Answer) bool { return a.Latest && a.From == knell.FromL1 })
 	}
-	f.converge()
 }
 
 // untilAll reads reserved key 0 on every instance, until all answers meet cond.

@@ -37,13 +37,17 @@ type tally struct {
 	counts   verify.Counts
 }
 
-func (s *tally) add(name string, before, after verify.Counts) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.faults[name]++
-	s.injected++
-	s.counts = sum(s.counts, after, 1)
-	s.counts = sum(s.counts, before, -1)
+// inject counts a fault and its reads, also if it fails.
+func (s *tally) inject(f *fleet, suite string, fault fault) {
+	before := f.counts()
+	defer func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.faults[suite+"/"+fault.name]++
+		s.injected++
+		s.counts = sum(s.counts, sum(f.counts(), before, -1), 1)
+	}()
+	f.inject(fault)
 }
 
 func (s *tally) enough() bool {
@@ -95,9 +99,7 @@ func TestSoakFaults(t *testing.T) {
 						f.leave()
 						return
 					}
-					before := f.counts()
-					f.inject(s.faults[n])
-					total.add(s.name+"/"+s.faults[n].name, before, f.counts())
+					total.inject(f, s.name, s.faults[n])
 				}
 			}
 		}

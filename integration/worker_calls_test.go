@@ -97,8 +97,6 @@ type Load struct {
 	verify.Workload
 	// Churn is the rate of steps that use names never used before.
 	Churn float64
-	// Brief makes those steps only invalidate.
-	Brief bool
 }
 
 // Work replaces the load. It returns once every call of the old one has.
@@ -116,7 +114,7 @@ func (w *Worker) Work(load Load, _ *None) error {
 			if err := in.makeChurnCache(); err != nil {
 				return err
 			}
-			w.working.Go(func() { in.churnAt(ctx, load.Churn, load.Brief) })
+			w.working.Go(func() { in.churnAt(ctx, load.Churn) })
 		}
 	}
 	return nil

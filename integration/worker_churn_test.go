@@ -37,7 +37,7 @@ func (in *instance) makeChurnCache() (err error) {
 
 // churnAt finds what is kept for each key or tag ever seen, which the checker's
 // fixed set of keys cannot. The soak counts its loads, so errors go unreported.
-func (in *instance) churnAt(ctx context.Context, rate float64, brief bool) {
+func (in *instance) churnAt(ctx context.Context, rate float64) {
 	ticker := time.NewTicker(time.Duration(float64(time.Second) / rate))
 	defer ticker.Stop()
 	for {
@@ -47,10 +47,6 @@ func (in *instance) churnAt(ctx context.Context, rate float64, brief bool) {
 		case <-ticker.C:
 		}
 		key := rand.Uint64()
-		if brief {
-			_ = in.churn.Invalidate(ctx, key)
-			continue
-		}
 		_, _ = in.churn.Get(ctx, key)
 		switch rand.N(4) {
 		case 0:
@@ -61,4 +57,15 @@ func (in *instance) churnAt(ctx context.Context, rate float64, brief bool) {
 			_ = in.churn.Set(ctx, key, "set", knell.WithTags(ownTag(key+1)))
 		}
 	}
+}
+
+// InvalidateNew invalidates a thousand keys that never existed.
+func (w *Worker) InvalidateNew(c Call, _ *None) error {
+	ctx, cancel := patience()
+	defer cancel()
+	keys := make([]string, 1000)
+	for i := range keys {
+		keys[i] = "churn:" + strconv.FormatUint(rand.Uint64(), 36)
+	}
+	return w.instances[c.Instance].client.InvalidateKeys(ctx, keys...)
 }

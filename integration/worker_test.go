@@ -19,6 +19,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/redis/go-redis/v9"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/bus"
@@ -109,18 +110,19 @@ func (w *Worker) open() error {
 			return err
 		}
 	}
-	for range w.config.Copies {
-		nc, err := w.connect()
-		if err != nil {
-			return err
-		}
-		for _, source := range sources {
-			if err := w.join(source, nc); err != nil {
-				return err
+	w.conns, w.instances = make([]*nats.Conn, w.config.Copies), make([]instance, w.config.Copies*len(sources))
+	var opening errgroup.Group
+	opening.SetLimit(16)
+	for i := range w.conns {
+		opening.Go(func() (err error) {
+			w.conns[i], err = w.connect()
+			for j := 0; j < len(sources) && err == nil; j++ {
+				err = w.join(&w.instances[i*len(sources)+j], sources[j], w.conns[i])
 			}
-		}
+			return err
+		})
 	}
-	return nil
+	return opening.Wait()
 }
 
 // redisClient keeps go-redis's defaults, as most applications do.
@@ -149,20 +151,15 @@ func (t target) natsOptions() []nats.Option {
 }
 
 func (w *Worker) connect() (*nats.Conn, error) {
-	nc, err := nats.Connect(w.config.NATS, append(w.config.natsOptions(),
+	return nats.Connect(w.config.NATS, append(w.config.natsOptions(),
 		nats.ErrorHandler(func(_ *nats.Conn, sub *nats.Subscription, err error) {
 			if sub != nil && errors.Is(err, nats.ErrSlowConsumer) {
 				w.overflowed.Store(sub)
 			}
 		}))...)
-	if err != nil {
-		return nil, err
-	}
-	w.conns = append(w.conns, nc)
-	return nc, nil
 }
 
-func (w *Worker) join(source *verify.Source, nc *nats.Conn) error {
+func (w *Worker) join(in *instance, source *verify.Source, nc *nats.Conn) error {
 	ctx, cancel := context.WithTimeout(context.Background(), testenv.Patience)
 	defer cancel()
 	spec := source.Spec()
@@ -180,12 +177,9 @@ func (w *Worker) join(source *verify.Source, nc *nats.Conn) error {
 	if err != nil {
 		return err
 	}
-	member, err := source.Join(client, publisher)
-	if err != nil {
-		return err
-	}
-	w.instances = append(w.instances, instance{client: client, member: member})
-	return nil
+	in.client = client
+	in.member, err = source.Join(client, publisher)
+	return err
 }
 
 // jammingHandler is a log that can get stuck on the report of a malformed
