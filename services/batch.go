@@ -4,6 +4,7 @@ import (
 	"encoding/base64"
 	"fmt"
 	"net/http"
+	"slices"
 	"sync/atomic"
 	"time"
 	"unicode/utf8"
@@ -185,8 +186,11 @@ func (s *Server) runBatch(c *call, keys []string, created bool, run func(int, *a
 	if err := group.Wait(); err != nil {
 		return err
 	}
-	if out.Failed = int(failed.Load()); out.Failed > 0 {
+	switch out.Failed = int(failed.Load()); {
+	case out.Failed > 0:
 		return writeJSON(c, http.StatusMultiStatus, out)
+	case slices.ContainsFunc(out.Results, func(r api.Result) bool { return r.Status == http.StatusAccepted }):
+		return writeJSON(c, http.StatusAccepted, out)
 	}
 	return writeJSON(c, http.StatusOK, out)
 }

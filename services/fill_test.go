@@ -77,4 +77,5 @@ func TestWritesSayWhenRedisIsFull(t *testing.T) {
 	r.put("new", "v", "Knell-Fill", token).fails(api.CodeNoRoom, "memory")
 	equal(t, "set", as[api.Written](r.put("k", "new").is(202)), api.Written{Status: api.Committed})
 	r.get("k").is(404)
+	equal(t, "batch", statuses(as[api.Batch](r.batch("put", `{"entries":[{"key":"k","value":"v"}]}`).is(202))), "k=202 failed=0")
 }

@@ -57,6 +57,7 @@ func (w *world) replica(options ...func(*Config)) *replica {
 	r := &replica{world: w}
 	// The limits are long, so that a slow machine is not taken for an outage.
 	cfg := Config{Timeout: 10 * time.Second, Limits: Limits{RequestTimeout: testenv.Patience}, tuning: tuning{sweep: time.Hour}}
+	cfg.Defaults.MaxStaleness = 10 * time.Second
 	cfg.Redis, r.redisLink = w.redis.Linked(t)
 	cfg.NATS, r.natsLink = w.nats.Linked(t)
 	for _, option := range options {

@@ -64,7 +64,7 @@ func TestRosterIsBounded(t *testing.T) {
 
 func TestInstancesShowAGoClient(t *testing.T) {
 	r := start(t, serving("shop"))
-	client := r.library(knell.Config{Namespace: "shop", Name: "web-1"})
+	client := r.library(knell.Config{Namespace: "shop", Name: "web-1", AdoptSettings: true})
 	cache := must(knell.New(client, "n", knell.Options[int, int]{TTL: time.Hour, Load: func(_ context.Context, n int) (int, error) { return n, nil }}))(t)
 	for range 4 {
 		must(cache.Get(t.Context(), 1))(t)
