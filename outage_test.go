@@ -3,11 +3,13 @@ package knell
 import (
 	"context"
 	"errors"
+	"fmt"
 	"testing"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/testenv"
 )
@@ -120,6 +122,34 @@ func TestMarkerLeaseDropsL1WhenEventsAreMissing(t *testing.T) {
 			b.expect(1, "new", FromL1)
 		})
 	}
+}
+
+func TestOneInstanceSendsTheMarkersUntilItCloses(t *testing.T) {
+	f := newFleet(t)
+	nodes := []*node{f.join(), f.join(), f.join()}
+	for _, n := range nodes {
+		n.cutRedis()
+	}
+	senders := func() map[string]bool {
+		stream, names := f.stream(), make(map[string]bool)
+		for _, n := range nodes {
+			n.pause()
+			n.syncStream()
+			equal(t, "leased", n.client.Stats().Leased, true)
+		}
+		for seq := stream.CachedInfo().State.LastSeq + 1; seq <= f.stream().CachedInfo().State.LastSeq; seq++ {
+			msg, err := stream.GetMsg(f.ctx, seq)
+			must(t, err)
+			e, err := bus.ParseEvent(msg.Data)
+			must(t, err)
+			names[e.Marker] = true
+		}
+		return names
+	}
+	equal(t, "senders", fmt.Sprint(senders()), fmt.Sprint(map[string]bool{nodes[0].client.in.ID(): true}))
+	must(t, nodes[0].client.Close())
+	nodes = nodes[1:]
+	equal(t, "senders", fmt.Sprint(senders()), fmt.Sprint(map[string]bool{nodes[0].client.in.ID(): true}))
 }
 
 func TestStreamIsMadeAgainWhileRedisIsDown(t *testing.T) {

@@ -154,7 +154,7 @@ func (b *Bus) deliverEvent(m message, known bool) {
 			b.to.Malformed(m.seq, err)
 		}
 	case e.Marker != "":
-		b.markers.gatherer.Store(&e.Marker)
+		b.heardMarker(e.Marker)
 	default:
 		e.StreamSeq = m.seq
 		b.to.Event(e)

@@ -1,11 +1,13 @@
 package bus
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"strconv"
-	"sync/atomic"
+	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -16,11 +18,16 @@ import (
 // has seen all that was stored before t.
 //
 // Every instance receives every marker, so one each would cost the square of
-// the fleet. Instead instances ask the gatherer, which is whoever published the
-// last marker, and one marker answers all who asked before it was sent.
+// the fleet. Instead instances ask a gatherer, and one marker answers all who
+// asked before it was sent. An instance publishes its own only if there is no
+// gatherer: doing so because the gatherer is slow would make it slower.
 type markers struct {
-	gatherer atomic.Pointer[string]
-	asks     chan markerAsk
+	asks chan markerAsk
+
+	mu       sync.Mutex
+	gatherer string
+	// heard is when the gatherer's last marker arrived.
+	heard time.Time
 }
 
 // markerAsk is answered with a marker's sequence, or with zero.
@@ -28,52 +35,87 @@ type markerAsk func(seq uint64)
 
 var errNoMarker = errors.New("the stream did not acknowledge a marker")
 
+// silence is how long a gatherer may be quiet before another replaces it.
+func (b *Bus) silence() time.Duration { return 2 * b.opts.Settings.Interval() }
+
+// heardMarker elects a gatherer. Of several that are active the lowest name
+// wins, so that all agree however far behind their feeds are.
+func (b *Bus) heardMarker(from string) {
+	m := &b.markers
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if from <= m.gatherer || time.Since(m.heard) > b.silence() {
+		m.gatherer, m.heard = from, time.Now()
+	}
+}
+
+// gatherer returns the gatherer, and whether it is active. One that is named as
+// gone is forgotten first.
+func (b *Bus) gatherer(gone string) (name string, active bool) {
+	m := &b.markers
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.gatherer == gone {
+		m.gatherer, m.heard = "", time.Time{}
+	}
+	return m.gatherer, time.Since(m.heard) <= b.silence()
+}
+
 // Mark returns the sequence of a marker that was published after the call began.
 func (b *Bus) Mark(ctx context.Context) (uint64, error) {
 	if err := b.connected(); err != nil {
 		return 0, err
 	}
-	// When a gatherer dies, the first to notice takes over, and the rest follow it.
-	var tried string
-	for range 2 {
-		gatherer := b.markers.gatherer.Load()
-		if gatherer == nil || *gatherer == b.opts.Instance || *gatherer == tried {
-			break
+	name, active := b.gatherer("")
+	if name != "" {
+		seq, err := b.ask(ctx, name, active)
+		if _, active = b.gatherer(""); err == nil || name == b.opts.Instance || (active && !errors.Is(err, nats.ErrNoResponders)) {
+			return seq, err
 		}
-		tried = *gatherer
-		if seq := b.askGatherer(ctx, tried); seq != 0 {
-			return seq, nil
-		}
+		b.gatherer(name)
 	}
-	answer := make(chan uint64, 1)
-	b.enqueue(func(seq uint64) { answer <- seq })
+	// The first to wake takes over, and the rest follow it.
 	select {
-	case seq := <-answer:
-		if seq == 0 {
-			return 0, errNoMarker
-		}
-		return seq, nil
+	case <-time.After(rand.N(b.opts.Settings.Grace())):
 	case <-ctx.Done():
-		return 0, fmt.Errorf("publish marker: %w", ctx.Err())
 	}
+	name, _ = b.gatherer("")
+	return b.ask(ctx, cmp.Or(name, b.opts.Instance), true)
 }
 
-func (b *Bus) askGatherer(ctx context.Context, gatherer string) uint64 {
-	ctx, cancel := context.WithTimeout(ctx, max(b.opts.Settings.Interval()*3/4, 20*time.Millisecond))
+func (b *Bus) ask(ctx context.Context, gatherer string, active bool) (seq uint64, err error) {
+	if gatherer == b.opts.Instance {
+		answer := make(chan uint64, 1)
+		b.enqueue(func(seq uint64) { answer <- seq })
+		select {
+		case seq = <-answer:
+		case <-ctx.Done():
+		}
+	} else if seq, err = b.askOther(ctx, gatherer, active); err != nil {
+		return 0, fmt.Errorf("ask for a marker: %w", err)
+	}
+	if seq == 0 {
+		return 0, errNoMarker
+	}
+	return seq, nil
+}
+
+func (b *Bus) askOther(ctx context.Context, gatherer string, active bool) (uint64, error) {
+	patience := b.opts.Settings.Interval() * 3 / 4
+	if active {
+		patience = b.silence()
+	}
+	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	reply, err := b.nc.RequestWithContext(ctx, b.ns.markers(gatherer), nil)
 	if err != nil {
-		return 0
+		return 0, err
 	}
-	seq, err := strconv.ParseUint(string(reply.Data), 10, 64)
-	if err != nil {
-		return 0
-	}
-	return seq
+	return strconv.ParseUint(string(reply.Data), 10, 64)
 }
 
 func (b *Bus) askedForMarker(m *nats.Msg) {
-	// An asker that hears nothing publishes its own.
+	// An asker that hears nothing goes without a lease this time.
 	b.enqueue(func(seq uint64) { _ = m.Respond(strconv.AppendUint(nil, seq, 10)) })
 }
 

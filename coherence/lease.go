@@ -166,21 +166,22 @@ func (t *Tracker) publish() {
 	}
 }
 
-// leaseOf gives an instance that reaches one server half a lease. What only the
-// other server knows comes through a third party, which needs the other half.
+// leaseOf gives an instance that reaches one server two fifths of a lease. What
+// only the other server knows comes through a third party, which needs the rest.
 func (t *Tracker) leaseOf(p *partition) lease {
 	if !t.sources.Redis {
 		return lease{l1: Forever}
 	}
 	// The margin covers hosts whose clocks run at slightly different rates.
 	whole := t.settings.MaxStaleness - t.settings.MaxStaleness/100
+	short := whole / 5 * 2
 	from, length := p.readAt, whole
 	if t.stream.cut {
-		length /= 2
+		length = short
 	} else if t.sources.Stream {
 		from = min(from, t.stream.checkedAt)
 	}
-	l := lease{l1: after(p.markerAt, whole/2), l2: after(from, length), suspended: p.ledger.queued.holes > 0}
+	l := lease{l1: after(p.markerAt, short), l2: after(from, length), suspended: p.ledger.queued.holes > 0}
 	// A head says nothing of the requests that a hole may have held.
 	if !l.suspended {
 		l.l1 = max(l.l1, l.l2)

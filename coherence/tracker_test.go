@@ -77,8 +77,8 @@ func TestLeaseLengths(t *testing.T) {
 		"both servers":          {func(tr *Tracker) { renew(tr); tr.StreamChecked(later) }, 990, 990},
 		"the stream not asked":  {renew, 0, 0},
 		"Redis not asked":       {func(tr *Tracker) { tr.StreamChecked(later) }, 0, 0},
-		"NATS out of reach":     {func(tr *Tracker) { renew(tr); tr.StreamFailed() }, 495, 495},
-		"Redis out of reach":    {func(tr *Tracker) { tr.RenewByMarker(0, later, later) }, 495, 0},
+		"NATS out of reach":     {func(tr *Tracker) { renew(tr); tr.StreamFailed() }, 396, 396},
+		"Redis out of reach":    {func(tr *Tracker) { tr.RenewByMarker(0, later, later) }, 396, 0},
 		"the epoch was retired": {func(tr *Tracker) { renew(tr); tr.StreamChecked(later); tr.Retire(0, 1, later) }, 0, 0},
 		"messages were lost":    {func(tr *Tracker) { renew(tr); tr.StreamChecked(later); tr.Lost(1, 5, later) }, 0, 990},
 	} {

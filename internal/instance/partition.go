@@ -160,7 +160,7 @@ func (p *partition) renew(ctx context.Context) (l2.Head, error) {
 		delete(got.Registry.Leases, in.id)
 		p.watch.Suspect(got.Registry.Leases, answered)
 	}
-	if err := p.catchUp(ctx, head.Position); err != nil {
+	if err := p.catchUp(ctx, head.Position, got.Now); err != nil {
 		return head, err
 	}
 	following.replaced = following.replaced && head.Epoch == renewal.Epoch
@@ -235,7 +235,7 @@ func (p *partition) adopt(head l2.Head, before coherence.Epoch) {
 
 // catchUp replays from the log what the bus did not bring, up to the head. If
 // the log no longer has it, the partition's L1 goes instead.
-func (p *partition) catchUp(ctx context.Context, head coherence.Position) error {
+func (p *partition) catchUp(ctx context.Context, head coherence.Position, redisNow time.Time) error {
 	in := p.in
 	var lag uint64
 	defer func() { p.lag.Store(lag) }()
@@ -257,6 +257,9 @@ func (p *partition) catchUp(ctx context.Context, head coherence.Position) error 
 			if e.Position = entry.Position; e.Epoch == head.Epoch && in.apply(e) == coherence.Applied {
 				in.counts.replayed.Add(1)
 				lag++
+				if redisNow.Sub(entry.At) >= in.opts.Grace() {
+					in.upkeep.overdue.Store(true)
+				}
 			}
 		}
 		if in.Tracker.Applied(p.index).Seq < next && in.Tracker.SkipTo(head, in.Clock.Now()) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"maps"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/knell/knell/bus"
@@ -26,6 +27,9 @@ type upkeep struct {
 	// retirements maps those yet to be announced to the epochs that replaced them.
 	retirements map[retirement]coherence.Epoch
 	unfinished  map[string]string
+
+	// overdue is set if an event that the bus did not bring is past its grace already.
+	overdue atomic.Bool
 
 	reportedAt time.Time
 }
@@ -123,7 +127,10 @@ func (u *upkeep) announce(ctx context.Context) error {
 // died or NATS was down.
 func (u *upkeep) republish(ctx context.Context) error {
 	in := u.in
-	began := in.Clock.Now()
+	began, grace := in.Clock.Now(), in.opts.Grace()
+	if u.overdue.Swap(false) {
+		grace = 0
+	}
 	horizons := make([]coherence.Position, len(in.parts))
 	for i, p := range in.parts {
 		horizons[i] = p.sent.horizon(i)
@@ -137,14 +144,14 @@ func (u *upkeep) republish(ctx context.Context) error {
 		return false
 	}
 	// Most are merely on their way, or in the stream and not yet read.
-	if !anyMissing() || !sleep(ctx, in.opts.Grace()) || !anyMissing() {
+	if !anyMissing() || !sleep(ctx, grace) || !anyMissing() {
 		return nil
 	}
 	if err := in.stream.cycle.await(ctx); err != nil {
 		return err
 	}
 	for i, p := range in.parts {
-		if err := p.republish(ctx, horizons[i], began); err != nil {
+		if err := p.republish(ctx, horizons[i], began.Add(grace-in.opts.Grace())); err != nil {
 			return err
 		}
 	}
