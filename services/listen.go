@@ -6,6 +6,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"io/fs"
 	"net"
 	"net/netip"
 	"os"
@@ -53,6 +54,10 @@ func LoadTLS(certFile, keyFile, clientCAFile string) (*tls.Config, error) {
 		return nil, coherence.Invalidf("TLS: it needs both a certificate and a key")
 	}
 	cert, err := tls.LoadX509KeyPair(certFile, keyFile)
+	if failed, ok := errors.AsType[*fs.PathError](err); ok && failed.Path == keyFile {
+		// People also put the key itself where its file's name belongs.
+		err = fmt.Errorf("the key's file: %w", failed.Err)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("load TLS certificate: %w", err)
 	}

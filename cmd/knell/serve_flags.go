@@ -79,7 +79,7 @@ func (f *serveFlags) load(log io.Writer) (cfg services.Config, err error) {
 		return cfg, err
 	}
 	if f.tls != (dial.TLS{}) {
-		// Unlike those of LoadTLS, these errors never quote what was given as the key.
+		// These errors are those that the other commands give for the same files.
 		if _, err := f.tls.Config(); err != nil {
 			return cfg, err
 		}
