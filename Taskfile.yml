@@ -54,18 +54,9 @@ tasks:
       - go -C tools mod tidy -modfile=nats.mod
 
   bench:
-    desc: Run the benchmarks in bench/ and summarise them (flags follow --)
+    desc: Run knell beside its peers, and print medians and ratios (flags follow --, as in ./task bench -- -run l1)
     deps: [redis]
-    preconditions:
-      - sh: test -f bench/go.mod
-        msg: there is no module in bench/
-    set: [pipefail]
-    env:
-      KNELL_TEST_REQUIRE: "1"
-    cmds:
-      - mkdir -p dist
-      - go -C bench test -run '^$' -bench . -benchmem -count 6 -timeout 1h ./... {{.CLI_ARGS}} | tee dist/bench.txt
-      - go -C tools tool benchstat ../dist/bench.txt
+    cmd: go -C bench run . {{.CLI_ARGS}}
 
   soak:
     desc: Run the long checks in integration/, or one PART of Faults, HitRate, Scale and Memory (flags follow --)
