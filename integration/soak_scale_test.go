@@ -28,6 +28,7 @@ func scale(t *testing.T, m mode) {
 	const processes, copies, rounds = 4, 300, 3
 	s := singleServers(t)
 	s.unlinked = true
+	markers := countMarkers(t, s, m)
 	// From this bound on, an instance renews once a second, the least that it can.
 	f := startFleet(t, s, plan{processes: processes, copies: copies, modes: []mode{m}, keys: 16, bound: 4 * time.Second, idle: true})
 	f.untilState(knell.Healthy, f.procs...)
@@ -55,12 +56,12 @@ func scale(t *testing.T, m mode) {
 	}
 	spread("healthy", verify.OpInvalidate)
 	spread("healthy", verify.OpRequest)
-	f.logTraffic("healthy", m)
+	f.logTraffic("healthy", markers)
 
 	if m == bounded {
 		f.must(f.redis.Pause())
 		f.untilState(knell.RedisDown, f.procs...)
-		f.logTraffic("Redis down", m)
+		f.logTraffic("Redis down", markers)
 		spread("Redis down", verify.OpInvalidate)
 		f.must(f.redis.Resume())
 		f.untilState(knell.Healthy, f.procs...)
@@ -89,23 +90,28 @@ func (f *fleet) untilAll(what string, cond func(verify.Answer) bool) {
 	})
 }
 
-// logTraffic measures an idle fleet.
-func (f *fleet) logTraffic(label string, m mode) {
-	const period = 10 * time.Second
-	var markers atomic.Int64
-	sub, err := f.nc.Subscribe(m.subjects().Events(), func(msg *nats.Msg) {
+func countMarkers(t *testing.T, s *servers, m mode) *atomic.Int64 {
+	markers := new(atomic.Int64)
+	_, err := s.nats.Conn(t).Subscribe(m.subjects().Events(), func(msg *nats.Msg) {
 		if e, err := bus.ParseEvent(msg.Data); err == nil && e.Marker != "" {
 			markers.Add(1)
 		}
 	})
-	f.must(err)
+	check(t, err)
+	t.Cleanup(func() { t.Logf("%d markers in all", markers.Load()) })
+	return markers
+}
+
+// logTraffic measures an idle fleet.
+func (f *fleet) logTraffic(label string, markers *atomic.Int64) {
+	const period = 10 * time.Second
+	earlier := markers.Load()
 	before, err := f.nats.Server().Varz(nil)
 	f.must(err)
 	time.Sleep(period)
 	after, err := f.nats.Server().Varz(nil)
 	f.must(err)
-	f.must(sub.Unsubscribe())
 	seconds := after.Now.Sub(before.Now).Seconds()
 	f.t.Logf("%s: %.1f markers a second; NATS took in %.0f messages a second and sent %.0f", label,
-		float64(markers.Load())/seconds, float64(after.InMsgs-before.InMsgs)/seconds, float64(after.OutMsgs-before.OutMsgs)/seconds)
+		float64(markers.Load()-earlier)/seconds, float64(after.InMsgs-before.InMsgs)/seconds, float64(after.OutMsgs-before.OutMsgs)/seconds)
 }

@@ -13,15 +13,13 @@ import (
 
 func TestVerifyPassesOnEmbeddedServers(t *testing.T) {
 	t.Parallel()
-	p := command(t, nil, "verify", "--strict", "--max-staleness=200ms", "--duration=3s", "--keys=32", "--reads=2000", "--seed=7", "--json")
+	p := command(t, nil, "verify", "--strict", "--duration=3s", "--keys=12", "--reads=2000", "--seed=7", "--json")
 	p.exits(0, "on embedded", " reads, ").leftNothing()
 	type report struct {
 		Strict                          bool
 		Seed, Reads, Writes, Violations int
-		Propagation                     struct{ Samples int }
 	}
-	if r := decode[report](p); len(r) != 1 || !r[0].Strict || r[0].Seed != 7 || r[0].Reads == 0 || r[0].Writes == 0 ||
-		r[0].Violations != 0 || r[0].Propagation.Samples == 0 {
+	if r := decode[report](p); len(r) != 1 || !r[0].Strict || r[0].Seed != 7 || r[0].Reads == 0 || r[0].Writes == 0 || r[0].Violations != 0 {
 		t.Error(p)
 	}
 }

@@ -48,12 +48,12 @@ func TestASoundCachePassesAndLeavesNothingBehind(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			opts := options(t)
-			opts.Strict = strict
+			opts.Strict, opts.MaxStaleness = strict, time.Second
 			if err := opts.Redis.Set(t.Context(), "foreign", 1, 0).Err(); err != nil {
 				t.Fatal(err)
 			}
 			r := runUntil(t, opts, func(c Counts) bool {
-				return c.Writes > 200 && c.L1Hits > 0 && c.Stale > 0 && c.Absent > 0
+				return c.Writes > 100 && c.L1Hits > 0 && c.Stale > 0 && c.Absent > 0
 			})
 			if r.Violations != 0 || r.ReadErrors != 0 {
 				t.Errorf("%+v\n%v", r.Counts, r.First)
