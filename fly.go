@@ -82,7 +82,7 @@ func (c *Cache[K, V]) consult(ctx context.Context, flights []*flight[K, V]) (ope
 
 func (c *Cache[K, V]) suits(f *flight[K, V], found *result[V]) bool {
 	ok, due := c.ready(found)
-	return ok && !(f.refresh && due)
+	return ok && (!f.refresh || !due)
 }
 
 // query guesses an entry's tags from a dead copy in L1, which can save a round trip.

@@ -25,7 +25,7 @@ func (c *Cache[K, V]) load(ctx context.Context, batch []cleared[K, V], src sourc
 		keys[i], l.keys[f.id] = f.key, &tagSet{}
 	}
 	for _, f := range batch {
-		f.basis, f.progress.load = f.ticket.Basis(), l
+		f.basis, f.load = f.ticket.Basis(), l
 		f.flight.progress.Store(f.progress)
 	}
 	c.counts.loads.Add(1)

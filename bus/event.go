@@ -100,7 +100,7 @@ func parse(data []byte) (Event, wireEvent, error) {
 		err = fmt.Errorf("no format version in %.40q", data)
 	case err == nil && w.Empty() && w.Marker == "" && w.Retired == "":
 		err = fmt.Errorf("nothing is named in %.40q", data)
-	case err == nil && !(isName(w.Ack) && isName(w.Marker)):
+	case err == nil && (!isName(w.Ack) || !isName(w.Marker)):
 		err = fmt.Errorf("bad instance name in %.40q", data)
 	case err == nil:
 		err = w.Validate()

@@ -181,7 +181,12 @@ func (n *node) gets(key, want string) {
 	equal(n.t, "Get of "+key, got.Value, want)
 }
 
-func (n *node) getFails(key string, want error) error {
+func (n *node) getFails(key string, want error) {
+	n.t.Helper()
+	_ = n.getError(key, want) // It is checked already.
+}
+
+func (n *node) getError(key string, want error) error {
 	n.t.Helper()
 	_, err := n.Get(n.ctx, key)
 	wantErr(n.t, err, want)

@@ -145,7 +145,7 @@ func TestFailureIsNotAnAbsence(t *testing.T) {
 	up, down := newTable("a=1"), &table{hidden: rows("b=1"), err: errDown}
 	alone(t, over(up, down), func(t *testing.T, n *node) {
 		n.getFails("b", errDown)
-		if _, ok := errors.AsType[*negcache.CooldownError](n.getFails("b", errDown)); !ok {
+		if _, ok := errors.AsType[*negcache.CooldownError](n.getError("b", errDown)); !ok {
 			t.Fatal("the second read met no cooldown")
 		}
 		equal(t, "FetchOne calls", up.calls()[1], 1)
@@ -178,8 +178,8 @@ func TestUnknownKeysAreBounded(t *testing.T) {
 
 func TestBadKeys(t *testing.T) {
 	alone(t, over(echo{newTable("a=1")}), func(t *testing.T, n *node) {
-		wantText(t, n.getFails("", knell.ErrInvalid), "it is empty")
-		wantText(t, n.getFails(strings.Repeat("k", 1025), knell.ErrInvalid), "limit of 1024")
+		wantText(t, n.getError("", knell.ErrInvalid), "it is empty")
+		wantText(t, n.getError(strings.Repeat("k", 1025), knell.ErrInvalid), "limit of 1024")
 		_, err := n.Get(n.ctx, "B")
 		wantText(t, err, `asked for key "B", got a record with key "b"`)
 	})

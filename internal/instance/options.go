@@ -64,7 +64,7 @@ func (o *Options) validate() error {
 	case len(o.Name) > 256:
 		return coherence.Invalidf("Name: %d bytes, over the limit of 256", len(o.Name))
 	}
-	return errors.Join(coherence.CheckNamespace(o.Namespace), o.Settings.Validate(), l2.CheckClient(o.Redis))
+	return errors.Join(coherence.CheckNamespace(o.Namespace), o.Validate(), l2.CheckClient(o.Redis))
 }
 
 // reconcile holds the settings against those recorded in Redis. It comes before
