@@ -76,6 +76,9 @@ func (c *Cache[K, V]) Peek(ctx context.Context, key K) (Item[V], error) {
 
 // hit returns the key's entry if serving it needs no further thought.
 func (c *Cache[K, V]) hit(key K) *l1.Entry[V] {
+	// Reading the clock stalls the processor, so it comes before the loads that
+	// can overlap. Any reading taken during the call will do.
+	now := c.clock.Now()
 	view, e := coherence.Under(c.tracker, func() *l1.Entry[V] {
 		switch c.kind {
 		case stringKey:
@@ -86,11 +89,7 @@ func (c *Cache[K, V]) hit(key K) *l1.Entry[V] {
 			return c.store.ByText(c.format(key))
 		}
 	})
-	if e == nil || e.Absent || c.copies {
-		return nil
-	}
-	now := c.clock.Now()
-	if now >= e.Due || !c.leased(view, e, now) || !e.Untouched(c.scope) {
+	if e == nil || e.Absent || c.copies || now >= e.Due || !c.leased(view, e, now) || !e.Untouched(c.scope) {
 		return nil
 	}
 	c.l1Hits.add()

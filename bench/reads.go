@@ -90,7 +90,8 @@ func (l *lab) otterHit(k keys) func(int) error {
 	o := otter.Must(&otter.Options[string, string]{MaximumSize: 10 * len(k.names), ExpiryCalculator: otter.ExpiryWriting[string, string](time.Hour)})
 	l.later(func() error { o.StopAllGoroutines(); return nil })
 	for _, name := range k.names {
-		o.Set(name, value)
+		// knell keeps its own copy of a key, and equal pointers would skip the comparison.
+		o.Set(strings.Clone(name), value)
 	}
 	return func(i int) error {
 		v, _ := o.GetIfPresent(k.name(i))

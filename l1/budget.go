@@ -16,7 +16,7 @@ const (
 	// otter's node, hash table slot and frequency sketch.
 	slotBytes = 144
 	// A cell and its slot in the table, as if no other entry shared them.
-	cellBytes = 160
+	cellBytes = 176
 )
 
 func (h *Header) resident() int64 {

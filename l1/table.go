@@ -73,7 +73,9 @@ func (t *otterTable[K]) open(c *core) (get func(K) (*Header, bool), err error) {
 		MaximumWeight:    c.budget.Load().maximum(),
 		Weigher:          func(_ K, h *Header) uint32 { return c.budget.Load().weigh(h.resident()) },
 		OnAtomicDeletion: func(d otter.DeletionEvent[K, *Header]) { c.deleted(d.Value, d.WasEvicted()) },
-		Logger:           &otter.NoopLogger{},
+		// Waking a goroutine for each eviction costs more than the eviction.
+		Executor: func(maintain func()) { maintain() },
+		Logger:   &otter.NoopLogger{},
 	})
 	if err != nil {
 		return nil, fmt.Errorf("make L1: %w", err)

@@ -15,10 +15,11 @@ import (
 // Cell is the newest invalidation of a tag in one partition, shared by the L1
 // entries that carry the tag. The zero value has seen none.
 type Cell struct {
-	hard, soft atomicCause
-	softAt     atomic.Int64
-	tag        string
-	refs       int
+	// either joins hard and soft, so that a hit makes one comparison.
+	either, hard, soft atomicCause
+	softAt             atomic.Int64
+	tag                string
+	refs               int
 }
 
 type atomicCause struct{ seq, tick atomic.Uint64 }
@@ -27,11 +28,16 @@ func (a *atomicCause) hits(b coherence.Basis) bool {
 	return a.seq.Load() > b.Seq || a.tick.Load() > b.Tick
 }
 
+func (a *atomicCause) join(c coherence.Cause) {
+	a.seq.Store(max(a.seq.Load(), c.Seq))
+	a.tick.Store(max(a.tick.Load(), c.Tick))
+}
+
 // Tag returns the tag that the cell stands for.
 func (c *Cell) Tag() string { return c.tag }
 
 // Clear reports whether nothing newer than b has touched the cell.
-func (c *Cell) Clear(b coherence.Basis) bool { return !c.hard.hits(b) && !c.soft.hits(b) }
+func (c *Cell) Clear(b coherence.Basis) bool { return !c.either.hits(b) }
 
 // Judge returns the verdict on a value and, if it is expired, since when.
 func (c *Cell) Judge(b coherence.Basis) (coherence.Verdict, coherence.Instant) {
@@ -51,8 +57,8 @@ func (c *Cell) Strike(cause coherence.Cause, soft bool, now coherence.Instant) {
 		c.softAt.Store(int64(now))
 		into = &c.soft
 	}
-	into.seq.Store(max(into.seq.Load(), cause.Seq))
-	into.tick.Store(max(into.tick.Load(), cause.Tick))
+	into.join(cause)
+	c.either.join(cause)
 }
 
 // Cells holds one partition's cells, each for as long as an entry refers to it.

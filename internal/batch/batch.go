@@ -19,7 +19,12 @@ var ErrTimeout = fmt.Errorf("no answer in time: %w", context.DeadlineExceeded)
 // ErrFull reports that too many calls are waiting. The call was not made.
 var ErrFull = errors.New("too many calls are waiting")
 
-const maxQueued = 1 << 16
+const (
+	maxQueued = 1 << 16
+	// linger is about how long a worker waits for more. A new one would have to
+	// grow its stack again, which is a good part of a lone call's time.
+	linger = 20 * time.Millisecond
+)
 
 // Options configure a [Queue].
 type Options struct {
@@ -31,8 +36,8 @@ type Options struct {
 	Timeout time.Duration
 }
 
-// Queue gathers the calls that arrive while earlier ones run. It has no timer:
-// a call on an idle queue starts at once. It holds no goroutine while idle.
+// Queue gathers the calls that arrive while earlier ones run. A call on an
+// idle queue starts at once. Its goroutines end by themselves soon after the last.
 type Queue[In, Out any] struct {
 	opts Options
 	exec func(context.Context, []In) ([]Out, error)
@@ -40,6 +45,9 @@ type Queue[In, Out any] struct {
 	mu      sync.Mutex
 	waiting []*Call[In, Out]
 	workers int
+	// lingering is set while a worker waits on wake.
+	lingering bool
+	wake      chan struct{}
 }
 
 // Call is a submitted call.
@@ -54,7 +62,7 @@ type Call[In, Out any] struct {
 // New returns a queue around exec, which returns one result per input or an
 // error for all.
 func New[In, Out any](opts Options, exec func(context.Context, []In) ([]Out, error)) *Queue[In, Out] {
-	return &Queue[In, Out]{opts: opts, exec: exec}
+	return &Queue[In, Out]{opts: opts, exec: exec, wake: make(chan struct{}, 1)}
 }
 
 // Submit queues a call of weight 1. It runs whether or not anybody waits for it.
@@ -86,7 +94,12 @@ func (q *Queue[In, Out]) add(in In, weight int) *Call[In, Out] {
 		return c
 	}
 	q.waiting = append(q.waiting, c)
-	if q.workers < q.opts.Workers {
+	if q.lingering {
+		select {
+		case q.wake <- struct{}{}:
+		default:
+		}
+	} else if q.workers < q.opts.Workers {
 		q.workers++
 		go q.work()
 	}
@@ -104,9 +117,25 @@ func (c *Call[In, Out]) Wait(ctx context.Context) (Out, error) {
 	}
 }
 
+// work runs batches until none has come for a while, or one is abandoned.
 func (q *Queue[In, Out]) work() {
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	var calls []*Call[In, Out]
+	var running sync.Mutex // Hands calls to the watchdog.
+	watchdog := time.AfterFunc(q.opts.Timeout, func() {
+		running.Lock()
+		defer running.Unlock()
+		q.abandon(calls)
+		cancel()
+	})
+	watchdog.Stop()
+	idle := time.NewTimer(linger)
+	defer idle.Stop()
 	for {
-		calls := q.take()
+		running.Lock()
+		calls = q.take(idle)
+		running.Unlock()
 		if calls == nil {
 			return
 		}
@@ -114,13 +143,8 @@ func (q *Queue[In, Out]) work() {
 		for i, c := range calls {
 			ins[i] = c.in
 		}
-		ctx, cancel := context.WithCancel(context.Background())
-		watchdog := time.AfterFunc(q.opts.Timeout, func() {
-			q.abandon(calls)
-			cancel()
-		})
+		watchdog.Reset(q.opts.Timeout)
 		outs, err := q.exec(ctx, ins)
-		cancel()
 		if !watchdog.Stop() {
 			return
 		}
@@ -133,13 +157,25 @@ func (q *Queue[In, Out]) work() {
 	}
 }
 
-func (q *Queue[In, Out]) take() []*Call[In, Out] {
+// take returns the next batch, or nil if the worker is to end.
+func (q *Queue[In, Out]) take(idle *time.Timer) []*Call[In, Out] {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if len(q.waiting) == 0 {
-		q.waiting = nil
-		q.workers--
-		return nil
+	for expired := false; len(q.waiting) == 0; {
+		if q.waiting = nil; expired || q.lingering {
+			q.workers--
+			return nil
+		}
+		q.lingering = true
+		q.mu.Unlock()
+		select {
+		case <-q.wake:
+		case <-idle.C:
+			expired = true
+			idle.Reset(linger)
+		}
+		q.mu.Lock()
+		q.lingering = false
 	}
 	n, weight := 1, q.waiting[0].weight
 	for ; n < len(q.waiting) && weight+q.waiting[n].weight <= q.opts.Size; n++ {

@@ -11,6 +11,7 @@ import (
 
 func TestCallsThatArriveMeanwhileShareABatch(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
+		defer time.Sleep(2 * linger)
 		var batches [][]int
 		q := New(Options{Workers: 1, Size: 3, Timeout: time.Hour}, func(_ context.Context, ins []int) ([]int, error) {
 			batches = append(batches, ins)
@@ -34,6 +35,7 @@ func TestCallsThatArriveMeanwhileShareABatch(t *testing.T) {
 func TestStuckBatchIsAbandoned(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		stuck := make(chan struct{})
+		defer time.Sleep(2 * linger)
 		defer close(stuck)
 		q := New(Options{Workers: 1, Size: 1, Timeout: time.Second}, func(_ context.Context, ins []int) ([]int, error) {
 			if ins[0] == 0 {

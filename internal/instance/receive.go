@@ -23,7 +23,6 @@ func (s *stream) Event(e bus.Event) {
 	}
 	if in.apply(e) != coherence.Duplicate {
 		in.counts.events.Add(1)
-		in.propagated(e.Sent)
 	}
 	p.sent.heard(e.Position)
 }
@@ -38,6 +37,7 @@ func (in *Instance) apply(e bus.Event) coherence.Outcome {
 		in.bus.Ack(e.Ack, e.Position)
 	}
 	if outcome != coherence.Duplicate {
+		in.propagated(e.Sent)
 		in.traceArrival("knell.apply", e.Trace, e.Change)
 	}
 	return outcome
