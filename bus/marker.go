@@ -24,9 +24,14 @@ import (
 type markers struct {
 	asks chan markerAsk
 
-	mu       sync.Mutex
-	gatherer string
-	// heard is when the gatherer's last marker arrived.
+	mu sync.Mutex
+	// runnerUp is the last other sender, who takes the place of a gatherer that has gone.
+	gatherer, runnerUp sender
+}
+
+// sender is an instance, and when its last marker arrived.
+type sender struct {
+	name  string
 	heard time.Time
 }
 
@@ -44,8 +49,10 @@ func (b *Bus) heardMarker(from string) {
 	m := &b.markers
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if from <= m.gatherer || time.Since(m.heard) > b.silence() {
-		m.gatherer, m.heard = from, time.Now()
+	if from <= m.gatherer.name || time.Since(m.gatherer.heard) > b.silence() {
+		m.gatherer = sender{from, time.Now()}
+	} else {
+		m.runnerUp = sender{from, time.Now()}
 	}
 }
 
@@ -55,10 +62,14 @@ func (b *Bus) gatherer(gone string) (name string, active bool) {
 	m := &b.markers
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.gatherer == gone {
-		m.gatherer, m.heard = "", time.Time{}
+	if m.gatherer.name == gone {
+		m.gatherer = sender{}
+		if m.runnerUp.name != gone && time.Since(m.runnerUp.heard) <= b.silence() {
+			m.gatherer = m.runnerUp
+		}
+		m.runnerUp = sender{}
 	}
-	return m.gatherer, time.Since(m.heard) <= b.silence()
+	return m.gatherer.name, time.Since(m.gatherer.heard) <= b.silence()
 }
 
 // Mark returns the sequence of a marker that was published after the call began.
