@@ -31,38 +31,20 @@ type counters struct {
 	propagations, propagationTime atomic.Int64
 }
 
-// Stats describe an instance. The counts are totals since it opened.
+// Stats describe an instance. The knell package's Stats documents the fields.
 type Stats struct {
-	// State says which servers the instance can use, and Err why not.
-	State State
-	Err   error
-	// Leased reports whether L1 may be served now, in every partition.
-	Leased bool
-	// LeaseAge is the age of the oldest partition's last head read.
+	State    State
+	Err      error
+	Leased   bool
 	LeaseAge time.Duration
-	// Lag is how many events the last head reads had to replay from the log.
-	Lag uint64
-	// Pending counts invalidations that the instance knows Redis may lack.
-	Pending int
+	Lag      uint64
+	Pending  int
 
-	// Invalidations counts this instance's own invalidations and writes, and
-	// Queued those that went to the stream because Redis was out of reach.
-	Invalidations, Queued int64
-	// Events counts others' events that came over the bus, Replayed those that
-	// came from the log, and Republished those that the stream lacked.
-	Events, Replayed, Republished int64
-	// Requests counts requests seen, and RequestsCommitted those committed here,
-	// once for each partition.
-	Requests, RequestsCommitted int64
-	// Malformed counts messages that could not be read in full.
-	Malformed int64
-	// Drops counts the times that L1 was dropped for want of missed events, and
-	// EpochChanges those when Redis was flushed, restarted or failed over.
-	Drops, EpochChanges int64
-	// Lapses counts calls that had to wait for the lease.
-	Lapses int64
-	// RedisFailures counts the times that a partition's breaker opened.
-	RedisFailures int64
+	Invalidations, Queued                  int64
+	Events, Replayed, Republished          int64
+	Requests, RequestsCommitted, Malformed int64
+	Drops, EpochChanges                    int64
+	Lapses, RedisFailures                  int64
 }
 
 // Stats returns the instance's figures.
