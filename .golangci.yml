@@ -68,6 +68,7 @@ linters:
             - "!${config-path}/knelltest/**"
             - "!${config-path}/services/**"
             - "!${config-path}/internal/images/**"
+            - "!${config-path}/internal/services/**"
             - "!${config-path}/internal/testenv/**"
             - "!${config-path}/internal/topology/**"
           deny:
@@ -78,6 +79,7 @@ linters:
             - { pkg: github.com/spf13, desc: the library links no CLI library }
             - { pkg: github.com/alecthomas/kong, desc: the library links no CLI library }
             - { pkg: github.com/knell/knell/services, desc: services build on the library }
+            - { pkg: github.com/knell/knell/internal/services, desc: services build on the library }
             - { pkg: github.com/knell/knell/knelltest, desc: it links servers }
             - { pkg: github.com/knell/knell/integration, desc: it links servers }
             - { pkg: github.com/knell/knell/internal/images, desc: it links a container client }
@@ -85,14 +87,16 @@ linters:
             - { pkg: github.com/knell/knell/internal/topology, desc: it links servers }
         tiers:
           files:
-            - "${config-path}/{bus,l1,l2,negcache,tagindex}/**"
+            - "${config-path}/{bus,codec,negcache}/**"
+            - "${config-path}/internal/{bus,l1,l2,tagindex}/**"
             - "!$test"
           deny:
             - { pkg: github.com/knell/knell$, desc: the root package builds on the tiers }
             - { pkg: github.com/knell/knell/snapshot, desc: it builds on the root package }
+            - { pkg: github.com/knell/knell/internal/instance, desc: it builds on the tiers }
         coherence:
           files:
-            - "${config-path}/coherence/**"
+            - "${config-path}/internal/coherence/**"
             - "!$test"
           list-mode: strict
           allow: [$gostd, github.com/cespare/xxhash]
@@ -102,6 +106,7 @@ linters:
         services:
           files:
             - "${config-path}/services/**"
+            - "${config-path}/internal/services/**"
             - "!$test"
           deny:
             - { pkg: github.com/knell/knell/cmd, desc: the command builds on the services }
@@ -110,6 +115,7 @@ linters:
         shipped:
           files:
             - "${config-path}/{cmd,services}/**"
+            - "${config-path}/internal/services/**"
             - "!$test"
           deny:
             - { pkg: github.com/knell/knell/internal/testenv, desc: it is for tests }

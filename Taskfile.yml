@@ -33,6 +33,12 @@ tasks:
       - for: { var: MODULES }
         cmd: go -C {{.ITEM}} vet ./... && go -C {{.ITEM}} build -o /dev/null ./...
 
+  api:
+    desc: Add what is new in the Go API, the flags and the routes to the lists in api/
+    env:
+      KNELL_API_ADD: "1"
+    cmd: go test -count=1 -run 'API$' ./internal/compat ./cmd/knell ./services
+
   cross:
     desc: Check that the code compiles for macOS and Windows
     cmds:

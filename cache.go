@@ -5,11 +5,11 @@ import (
 	"reflect"
 	"sync"
 
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/fingerprint"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/l1"
 	"github.com/knell/knell/internal/sizeof"
-	"github.com/knell/knell/l1"
 )
 
 // Cache holds values of one type under one name. It lives as long as its
@@ -161,12 +161,12 @@ func (c *Cache[K, V]) change(ctx context.Context, op string, keys []K, soft bool
 
 func (c *Cache[K, V]) strikeKey(id string, cause coherence.Cause, soft bool, now coherence.Instant) {
 	c.store.Strike(id, cause, soft, now)
-	c.cooldowns.Clear(id)
+	c.cooldowns.Forget(id)
 }
 
 func (c *Cache[K, V]) strikeAll(partition int, cause coherence.Cause, soft bool, now coherence.Instant) {
 	c.scope[partition].Strike(cause, soft, now)
-	c.cooldowns.ClearAll()
+	c.cooldowns.Clear()
 }
 
 func (c *Cache[K, V]) sweep() { c.store.Sweep(c.clock.Now()) }

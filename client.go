@@ -10,10 +10,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
+	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/tagindex"
+	"github.com/knell/knell/internal/tagindex"
 )
 
 // sweepInterval is how often dead L1 entries are freed.

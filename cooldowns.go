@@ -48,5 +48,5 @@ func (c *cooldowns) report(ctx context.Context) {
 // running reports whether a key is cooling down, without counting that as a hit.
 func (c *cooldowns) running(id string) bool {
 	e, ok := c.Lookup(id)
-	return ok && c.now().Before(e.Until)
+	return ok && c.now().Before(e.RetryAt)
 }

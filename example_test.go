@@ -67,7 +67,7 @@ func ExampleTag() {
 	for _, id := range []int{42, 43, 44} {
 		item, err := products.GetItem(ctx, id)
 		check(err)
-		fmt.Println(item.Value.Name, "from", item.Source)
+		fmt.Println(item.Value.Name, "from", item.Tier)
 	}
 	// Output:
 	// Kettle from loader
@@ -103,7 +103,7 @@ func ExampleClient_Sync() {
 	show := func(instance int) {
 		item, err := products[instance].GetItem(ctx, 42)
 		check(err)
-		fmt.Println("instance", instance, "has", item.Value.Cents, "from", item.Source)
+		fmt.Println("instance", instance, "has", item.Value.Cents, "from", item.Tier)
 	}
 	show(0)
 	show(1)
@@ -183,7 +183,7 @@ func ExampleCache_Peek() {
 	check(err)
 	item, err := products.Peek(ctx, 42)
 	check(err)
-	fmt.Println(item.Value.Name, "from", item.Source)
+	fmt.Println(item.Value.Name, "from", item.Tier)
 	// Output:
 	// knell: not cached after 0 queries
 	// Kettle from l1

@@ -50,7 +50,7 @@ func Example_localOnly() {
 	})
 	for _, instance := range rules {
 		item, err := instance.GetItem(ctx, "search")
-		fmt.Println(item.Value, "from", item.Source, err)
+		fmt.Println(item.Value, "from", item.Tier, err)
 	}
 
 	pattern = "^teapot"
@@ -89,7 +89,7 @@ func Example_immutable() {
 
 	stopServers()
 	item, err := blobs.GetItem(ctx, digest)
-	fmt.Println(item.Value, "from", item.Source, err)
+	fmt.Println(item.Value, "from", item.Tier, err)
 	// Output: Fill with water. from l1 <nil>
 }
 
@@ -128,7 +128,7 @@ func Example_codec() {
 	check(products[0].Set(ctx, 42, Product{Name: strings.Repeat("Kettle", 1000)}))
 
 	item, err := products[1].Peek(ctx, 42)
-	fmt.Println(len(item.Value.Name), "bytes from", item.Source, err)
+	fmt.Println(len(item.Value.Name), "bytes from", item.Tier, err)
 	// Output: 6000 bytes from l2 <nil>
 }
 
@@ -149,7 +149,7 @@ func Example_fingerprint() {
 	})
 	check(err)
 	item, err := deployed.GetItem(ctx, 42)
-	fmt.Println(item.Value.Price, "from", item.Source, err)
+	fmt.Println(item.Value.Price, "from", item.Tier, err)
 	// Output: 2500 from loader <nil>
 }
 

@@ -9,10 +9,10 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/services/embedded"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/l2"
-	"github.com/knell/knell/services/embedded"
 )
 
 func TestRestartFromAnOldSnapshot(t *testing.T) {
@@ -115,7 +115,7 @@ func TestInstanceLeftOnTheOldPrimary(t *testing.T) {
 func TestInvalidationTakenByTheOldPrimaryIsNotVouchedFor(t *testing.T) {
 	for name, invalidate := range map[string]func(*fleet, *node) error{
 		"event":   func(f *fleet, n *node) error { return n.Invalidate(f.ctx, 1) },
-		"request": func(f *fleet, _ *node) error { return f.publisher().Invalidate(f.ctx, "product:1") },
+		"request": func(f *fleet, _ *node) error { return f.publisher().InvalidateKeys(f.ctx, "product:1") },
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := newFleet(t)

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/l2"
 )
 
 const (

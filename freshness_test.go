@@ -16,7 +16,7 @@ var (
 	forgiving    = withOptions(func(o *Options[int, string]) { o.TTL, o.StaleIfError = time.Minute, time.Minute })
 )
 
-func (n *node) expectStale(key int, value string, from ...Source) {
+func (n *node) expectStale(key int, value string, from ...Tier) {
 	n.t.Helper()
 	equal(n.t, "stale", n.expect(key, value, from...).Stale, true)
 }

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"time"
 
-	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/l1"
+	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/l1"
 	"github.com/knell/knell/negcache"
 )
 
@@ -105,10 +105,10 @@ type result[V any] struct {
 	// The entry's Fresh takes soft expiry into account.
 	l1.Entry[V]
 	// tags are not filled in for an L1 entry, which is checked by reading it again.
-	tags   []string
-	source Source
-	stale  bool
-	err    error
+	tags  []string
+	tier  Tier
+	stale bool
+	err   error
 	// overtaken is set if Redis refused the fill.
 	overtaken bool
 }
@@ -140,7 +140,7 @@ func (c *Cache[K, V]) lookUp(r ref[K]) (found *result[V], lapsed bool) {
 	if !c.leased(view, e, now) {
 		return nil, true
 	}
-	found = &result[V]{Entry: *e, source: FromL1, stale: now >= fresh}
+	found = &result[V]{Entry: *e, tier: FromL1, stale: now >= fresh}
 	found.Due, found.Fresh = min(e.Due, fresh), fresh
 	return found, false
 }
@@ -171,7 +171,7 @@ func (c *Cache[K, V]) servable(r ref[K], found *result[V], window time.Duration)
 	if now >= min(found.Dead, found.Fresh.Add(window)) {
 		return false
 	}
-	if found.source == FromL1 {
+	if found.tier == FromL1 {
 		again := c.residentNow(r)
 		return again != nil && again.Version == found.Version
 	}
@@ -255,7 +255,7 @@ func (c *Cache[K, V]) await(ctx context.Context, f *flight[K, V], leads bool, ti
 // mayShare applies guard 5 for a caller that joined a flight.
 func (c *Cache[K, V]) mayShare(ctx context.Context, f *flight[K, V], tick uint64) bool {
 	got := f.result
-	if got.source == FromL1 {
+	if got.tier == FromL1 {
 		return false // The caller can read L1 itself.
 	}
 	if c.opts.Immutable && got.err == nil && !got.Absent {
@@ -288,13 +288,13 @@ func (c *Cache[K, V]) fallback(ctx context.Context, f *flight[K, V]) *result[V] 
 	return nil
 }
 
-func (c *Cache[K, V]) item(e *l1.Entry[V], from Source) Item[V] {
-	return Item[V]{Value: e.Value, Source: from, Version: Version{e.Version}, TTL: e.Fresh.Sub(c.clock.Now())}
+func (c *Cache[K, V]) item(e *l1.Entry[V], from Tier) Item[V] {
+	return Item[V]{Value: e.Value, Tier: from, Version: Version{e.Version}, TTL: e.Fresh.Sub(c.clock.Now())}
 }
 
 // answer turns a result into what a caller gets, and counts it.
 func (c *Cache[K, V]) answer(found *result[V]) (Item[V], error) {
-	switch found.source {
+	switch found.tier {
 	case FromL1:
 		c.l1Hits.add()
 	case FromL2:
@@ -308,7 +308,7 @@ func (c *Cache[K, V]) answer(found *result[V]) (Item[V], error) {
 	if found.err != nil && !found.Absent {
 		return Item[V]{}, found.err
 	}
-	item := c.item(&found.Entry, found.source)
+	item := c.item(&found.Entry, found.tier)
 	item.Stale = found.stale
 	switch {
 	case found.err != nil:

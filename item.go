@@ -4,13 +4,13 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
 )
 
 // Item is a value, with where it came from.
 type Item[V any] struct {
 	Value   V
-	Source  Source
+	Tier    Tier
 	Version Version
 	// Stale is set for a value that is past its TTL or was expired.
 	Stale bool
@@ -18,19 +18,19 @@ type Item[V any] struct {
 	TTL time.Duration
 }
 
-// Source says what answered a read.
-type Source uint8
+// Tier says what answered a read.
+type Tier uint8
 
-// The sources.
+// The two tiers, and the loader behind them.
 const (
-	FromL1 Source = iota + 1
+	FromL1 Tier = iota + 1
 	FromL2
 	FromLoader
 )
 
 // String returns "l1", "l2" or "loader".
-func (s Source) String() string {
-	switch s {
+func (t Tier) String() string {
+	switch t {
 	case FromL1:
 		return "l1"
 	case FromL2:

@@ -4,8 +4,8 @@ import (
 	"reflect"
 	"unsafe"
 
-	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/l1"
+	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/l1"
 )
 
 // keyKind says how a key finds its entry in L1. Strings and integers need no

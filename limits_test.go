@@ -194,10 +194,10 @@ func checkKey[K comparable](t *testing.T, f *fleet, n *node, key K, format func(
 	must(t, c.Set(f.ctx, key, 1))
 	item, err := c.GetItem(f.ctx, key)
 	must(t, err)
-	equal(t, "source", item.Source, FromL1)
+	equal(t, "source", item.Tier, FromL1)
 	equal(t, "keys", fmt.Sprint(slices.Collect(c.Keys())), "["+text+"]")
 
-	must(t, f.publisher().Invalidate(f.ctx, name+":"+text))
+	must(t, f.publisher().InvalidateKeys(f.ctx, name+":"+text))
 	n.sync()
 	_, err = c.Get(f.ctx, key)
 	wantErr(t, err, ErrMiss)

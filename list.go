@@ -5,9 +5,9 @@ import (
 	"iter"
 	"slices"
 
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/l1"
+	"github.com/knell/knell/internal/l1"
 )
 
 const listPage = 128

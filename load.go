@@ -8,9 +8,9 @@ import (
 	"runtime/debug"
 	"time"
 
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/negcache"
 )
 
@@ -141,7 +141,7 @@ func (h harvest[K, V]) of(key K) (value V, found bool) {
 // settle turns what the loader said of one key into a result. It starts the fill
 // if there is one to make, and otherwise does all that is left to do.
 func (c *Cache[K, V]) settle(f cleared[K, V], l *loading, value V, found bool, err error) (*result[V], *instance.Call[l2.Filled]) {
-	got := &result[V]{source: FromLoader, tags: l.tagsOf(f.id), err: err}
+	got := &result[V]{tier: FromLoader, tags: l.tagsOf(f.id), err: err}
 	got.Basis, got.Partition, got.Version = f.basis, uint16(f.partition), c.localVersion(f.basis)
 	record, keep := c.prepare(f, l, got, value, found)
 	switch {
@@ -173,7 +173,7 @@ func (c *Cache[K, V]) prepare(f cleared[K, V], l *loading, got *result[V], value
 		got.err = wrap("load", err)
 		return nil, false
 	}
-	c.cooldowns.Clear(f.id)
+	c.cooldowns.Forget(f.id)
 	if got.Absent = got.err != nil || !found; !got.Absent {
 		got.Value = value
 	}

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
 )
 
 // Tag adds tags to the entry that a loader is loading, or to all of LoadMany's.

@@ -388,11 +388,11 @@ func TestGetManyReturnsWhatItCan(t *testing.T) {
 func TestAbsenceIsCached(t *testing.T) {
 	f := newFleet(t)
 	a, b := f.join(), f.join()
-	absent := func(n *node, key int, from Source) Item[string] {
+	absent := func(n *node, key int, from Tier) Item[string] {
 		t.Helper()
 		item, err := n.GetItem(f.ctx, key)
 		wantErr(t, err, ErrNotFound)
-		equal(t, "source", item.Source, from)
+		equal(t, "source", item.Tier, from)
 		wantErr(t, second(n.Get(f.ctx, key)), ErrNotFound)
 		return item
 	}

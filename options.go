@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/knell/knell/codec"
-	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/l1"
+	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/l1"
 	"github.com/knell/knell/negcache"
 )
 

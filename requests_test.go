@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/knell/knell/bus"
+	wire "github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/testenv"
 )
 
@@ -52,7 +53,7 @@ func TestRequestIsCommittedThoughItsCommitterIsDead(t *testing.T) {
 	// The only consumer takes the request, and never gets to commit it.
 	g := committer.redis.holdRequest(t, f.script("invalidate"))
 	f.db.put(1, "new")
-	must(t, f.publisher().Invalidate(f.ctx, "product:1"))
+	must(t, f.publisher().InvalidateKeys(f.ctx, "product:1"))
 	g.await()
 
 	other := f.join()
@@ -128,7 +129,7 @@ func TestMalformedMessagesBlockNothing(t *testing.T) {
 			must(t, err)
 		}
 	}
-	must(t, f.publisher().Invalidate(f.ctx, "product:2"))
+	must(t, f.publisher().InvalidateKeys(f.ctx, "product:2"))
 	a.sync()
 
 	a.expect(0, "old", FromL1)
@@ -240,7 +241,7 @@ func TestOperatorsStreamIsUsedAsItIs(t *testing.T) {
 	must(t, a.Invalidate(f.ctx, 1))
 	testenv.Eventually(t, "the event to arrive", func() bool { return b.get(1) == "new" })
 	f.db.put(1, "newer")
-	must(t, f.publisher().Invalidate(f.ctx, "product:1"))
+	must(t, f.publisher().InvalidateKeys(f.ctx, "product:1"))
 	testenv.Eventually(t, "the request to arrive", func() bool { return b.get(1) == "newer" })
 
 	equal(t, "the stream's settings", fmt.Sprint(f.stream().CachedInfo().Config), before)
@@ -257,7 +258,7 @@ func TestUnfitStreamIsRefused(t *testing.T) {
 		_, err := f.jetStream().CreateStream(f.ctx, cfg)
 		must(t, err)
 		_, err = Open(f.ctx, f.config())
-		wantErr(t, err, bus.ErrUnfit)
+		wantErr(t, err, wire.ErrUnfit)
 		wantText(t, err, want)
 	}
 }
@@ -270,16 +271,16 @@ func TestRequestUnderAReusedSequence(t *testing.T) {
 	a.expect(1, "old")
 	restore := f.snapshotStream()
 	for range 3 {
-		must(t, f.publisher().Invalidate(f.ctx, "product:99"))
+		must(t, f.publisher().InvalidateKeys(f.ctx, "product:99"))
 	}
 	a.sync()
 
 	a.cutNATS()
 	restore()
 	f.db.put(1, "new")
-	must(t, f.publisher().Invalidate(f.ctx, "product:1"))
+	must(t, f.publisher().InvalidateKeys(f.ctx, "product:1"))
 	for range 3 {
-		must(t, f.publisher().Invalidate(f.ctx, "product:98"))
+		must(t, f.publisher().InvalidateKeys(f.ctx, "product:98"))
 	}
 	a.healNATS()
 	a.sync()
@@ -294,14 +295,14 @@ func TestOpenAfterTheStreamWasRewound(t *testing.T) {
 	a.expect(1, "old")
 	restore := f.snapshotStream()
 	for range 3 {
-		must(t, f.publisher().Invalidate(f.ctx, "product:99"))
+		must(t, f.publisher().InvalidateKeys(f.ctx, "product:99"))
 	}
 	a.sync()
 	must(t, a.client.Close())
 
 	restore()
 	f.db.put(1, "new")
-	must(t, f.publisher().Invalidate(f.ctx, "product:1"))
+	must(t, f.publisher().InvalidateKeys(f.ctx, "product:1"))
 	f.join().expect(1, "new", FromLoader)
 }
 
@@ -312,7 +313,7 @@ func TestRequestPurgedUnreadSuspendsL1(t *testing.T) {
 	a.expect(1, "old")
 	a.cutNATS()
 	f.db.put(1, "new")
-	must(t, f.publisher().Invalidate(f.ctx, "product:1"))
+	must(t, f.publisher().InvalidateKeys(f.ctx, "product:1"))
 	must(t, f.stream().Purge(f.ctx))
 	a.healNATS()
 
@@ -351,7 +352,7 @@ func TestLargeBatchesAreSplit(t *testing.T) {
 			names[i] += strings.Repeat("\x01", 1000)
 		}
 	}
-	senders := map[int]func(context.Context, ...string) error{1: a.client.InvalidateKeys, 2: f.publisher().Invalidate}
+	senders := map[int]func(context.Context, ...string) error{1: a.client.InvalidateKeys, 2: f.publisher().InvalidateKeys}
 	for key, send := range senders {
 		f.db.put(key, "old")
 		b.expect(key, "old")

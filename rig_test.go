@@ -14,6 +14,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell/bus"
+	wire "github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/testenv"
 )
@@ -146,16 +147,16 @@ func equal[T comparable](t testing.TB, what string, got, want T) {
 }
 
 // expect reads a key, and checks the value and, if given, what answered.
-func (n *node) expect(key int, value string, from ...Source) Item[string] {
+func (n *node) expect(key int, value string, from ...Tier) Item[string] {
 	n.t.Helper()
 	item, err := n.GetItem(n.ctx, key)
 	must(n.t, err)
-	equal(n.t, fmt.Sprintf("key %d, from %v", key, item.Source), item.Value, value)
+	equal(n.t, fmt.Sprintf("key %d, from %v", key, item.Tier), item.Value, value)
 	for _, source := range from {
-		equal(n.t, fmt.Sprintf("source of key %d", key), item.Source, source)
+		equal(n.t, fmt.Sprintf("source of key %d", key), item.Tier, source)
 	}
 	// The slow path has checks of its own.
-	if item.Source == FromL1 && !item.Stale {
+	if item.Tier == FromL1 && !item.Stale {
 		slow, err := n.fetch(n.ctx, key, n.source())
 		must(n.t, err)
 		equal(n.t, fmt.Sprintf("key %d, by the slow path", key), slow.Value, value)
@@ -288,7 +289,7 @@ func (f *fleet) jetStream() jetstream.JetStream {
 
 func (f *fleet) stream() jetstream.Stream {
 	f.t.Helper()
-	stream, err := bus.FindStream(f.ctx, f.jetStream(), testNamespace)
+	stream, err := wire.FindStream(f.ctx, f.jetStream(), testNamespace)
 	must(f.t, err)
 	return stream
 }

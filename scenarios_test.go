@@ -7,7 +7,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/knell/knell/bus"
+	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/testenv"
 )
 
@@ -203,7 +203,7 @@ func TestSubscriberMissesEvents(t *testing.T) {
 
 			// The bus works again, on whatever stream there is now.
 			f.db.put(2, "changed")
-			must(t, f.publisher().Invalidate(f.ctx, "product:2"))
+			must(t, f.publisher().InvalidateKeys(f.ctx, "product:2"))
 			testenv.Eventually(t, "the request to arrive", func() bool { return reader.get(2) == "changed" })
 		})
 	}

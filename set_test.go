@@ -116,7 +116,7 @@ func TestScriptsRunTwice(t *testing.T) {
 			}
 		}
 	}
-	check := func(key int, want string, from Source) {
+	check := func(key int, want string, from Tier) {
 		t.Helper()
 		a.sync()
 		a.expect(key, want, from)

@@ -4,8 +4,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/knell/knell/bus"
-	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/bus"
 )
 
 // State says which servers a client can use.
@@ -13,17 +12,17 @@ type State string
 
 // The states. docs/operations.md says how each behaves.
 const (
-	Healthy = State(instance.Healthy)
+	Healthy State = "healthy"
 	// RedisDown: some partition is out of reach. Misses load into L1 alone, and
 	// invalidations are queued in the stream.
-	RedisDown = State(instance.RedisDown)
+	RedisDown State = "redis-down"
 	// NATSDown: invalidations spread through Redis, within MaxStaleness.
-	NATSDown = State(instance.NATSDown)
+	NATSDown State = "nats-down"
 	// Isolated: both are out of reach. L1 is off, and every Get loads.
-	Isolated = State(instance.Isolated)
+	Isolated State = "isolated"
 	// Refused: the namespace now has other settings or a newer format. Every Get loads.
-	Refused = State(instance.Refused)
-	Closed  = State(instance.Closed)
+	Refused State = "refused"
+	Closed  State = "closed"
 )
 
 // Stats describe a client. The counts are totals since it opened.

@@ -26,7 +26,7 @@ func TestTraceCrossesTheBusWithoutNames(t *testing.T) {
 	f.db.fail(errors.New("no row for secret"))
 	wantText(t, second(a.Get(ctx, 424242)), "secret")
 	must(t, a.client.InvalidateTags(ctx, "secret"))
-	must(t, f.publisher().Invalidate(ctx, "product:424242"))
+	must(t, f.publisher().InvalidateKeys(ctx, "product:424242"))
 	testenv.Eventually(t, "every span to join the trace", func() bool {
 		names := make(map[string]bool)
 		for _, span := range spans.Ended() {

@@ -8,11 +8,11 @@ import (
 	"time"
 	"unsafe"
 
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/compress"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/sizeof"
-	"github.com/knell/knell/l2"
 )
 
 var errTooLarge = fmt.Errorf("%w value", ErrInvalid)
@@ -86,7 +86,7 @@ func (c *Cache[K, V]) decode(r ref[K], read *instance.Read) *result[V] {
 	if e.Expired {
 		fresh = min(fresh, now)
 	}
-	got := &result[V]{source: FromL2, tags: e.Tags, stale: now >= fresh}
+	got := &result[V]{tier: FromL2, tags: e.Tags, stale: now >= fresh}
 	got.Basis, got.Partition, got.Version, got.Absent = read.Ticket.Basis(), uint16(r.partition), e.Version, e.Absent
 	got.Deadlines = c.opts.deadlines(fresh, e.TTL, e.Absent)
 	if got.Dead = min(got.Dead, c.in.Deadline(r.partition, e.Dead)); now >= got.Dead {

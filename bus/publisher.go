@@ -1,29 +1,51 @@
+// Package bus invalidates a namespace's entries from a program that has only a
+// NATS connection. It links no cache and no Redis client. docs/protocol.md has
+// the subjects and messages, for publishers in other languages.
 package bus
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
-	"go.opentelemetry.io/otel/propagation"
 
-	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
+	wire "github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/coherence"
 )
 
-const (
-	publishTimeout = 5 * time.Second
-	traceHeader    = "traceparent"
+const publishTimeout = 5 * time.Second
+
+// Test for these with [errors.Is].
+var (
+	// ErrNoStream reports that no instance has opened the namespace.
+	ErrNoStream = wire.ErrNoStream
+	// ErrInvalid is knell.ErrInvalid: a name breaks a limit, and nothing was sent.
+	ErrInvalid = coherence.ErrInvalid
 )
 
-// Publisher invalidates a namespace's entries with nothing but a NATS
-// connection. It holds no resources, and is safe for concurrent use.
+// Request names what to invalidate. Its JSON is the message on the wire.
+type Request struct {
+	// Keys are full keys, such as "product:42".
+	Keys []string `json:"keys,omitempty"`
+	// Tags span the namespace's caches.
+	Tags []string `json:"tags,omitempty"`
+	// Caches are cleared whole.
+	Caches []string `json:"caches,omitempty"`
+	// All clears the namespace.
+	All bool `json:"all,omitempty"`
+	// Soft expires the entries instead, so that they may be served stale. It
+	// cannot go with All.
+	Soft bool `json:"soft,omitempty"`
+}
+
+// Publisher sends requests to a namespace's stream. It holds no resources, and
+// is safe for concurrent use.
 type Publisher struct {
 	js jetstream.JetStream
-	ns Subjects
+	ns wire.Subjects
 }
 
 // NewPublisher returns a publisher. The connection stays the caller's.
@@ -38,11 +60,11 @@ func NewPublisher(nc *nats.Conn, namespace string) (*Publisher, error) {
 	if err != nil {
 		return nil, fmt.Errorf("use JetStream: %w", err)
 	}
-	return &Publisher{js, Subjects(namespace)}, nil
+	return &Publisher{js, wire.Subjects(namespace)}, nil
 }
 
-// Invalidate publishes a request for full keys, such as "product:42".
-func (p *Publisher) Invalidate(ctx context.Context, keys ...string) error {
+// InvalidateKeys publishes a request for full keys, such as "product:42".
+func (p *Publisher) InvalidateKeys(ctx context.Context, keys ...string) error {
 	return p.Publish(ctx, Request{Keys: keys})
 }
 
@@ -58,12 +80,13 @@ func (p *Publisher) InvalidateTags(ctx context.Context, tags ...string) error {
 // It returns [ErrNoStream] if no instance has ever opened the namespace. It waits
 // at most five seconds for each message. Repeating a request is always safe.
 func (p *Publisher) Publish(ctx context.Context, r Request) error {
-	if err := r.Validate(); err != nil {
+	change := coherence.Change(r)
+	if err := change.Validate(); err != nil {
 		return err
 	}
-	chunks := coherence.Pack(r)
+	chunks := coherence.Pack(change)
 	for i, chunk := range chunks {
-		_, err := batch.Do(ctx, publishTimeout, func(ctx context.Context) (uint64, error) { return p.send(ctx, chunk) })
+		_, err := batch.Do(ctx, publishTimeout, func(ctx context.Context) (uint64, error) { return wire.SendRequest(ctx, p.js, p.ns, chunk) })
 		if err != nil && len(chunks) > 1 {
 			return fmt.Errorf("%d of %d messages were stored: %w", i, len(chunks), err)
 		} else if err != nil {
@@ -71,49 +94,4 @@ func (p *Publisher) Publish(ctx context.Context, r Request) error {
 		}
 	}
 	return nil
-}
-
-// send publishes one packed request and returns its stream sequence.
-func (p *Publisher) send(ctx context.Context, r Request) (uint64, error) {
-	msg := &nats.Msg{Subject: p.ns.Requests(), Data: EncodeRequest(r)}
-	if trace := TraceOf(ctx); trace != "" {
-		msg.Header = nats.Header{traceHeader: {trace}}
-	}
-	ack, err := p.js.PublishMsg(ctx, msg)
-	if errors.Is(err, jetstream.ErrNoStreamResponse) {
-		return 0, fmt.Errorf("publish request: %w answers on %s: check the namespace, and that an instance has opened it", ErrNoStream, msg.Subject)
-	} else if err != nil {
-		return 0, fmt.Errorf("publish request: %w", err)
-	}
-	return ack.Sequence, nil
-}
-
-// TraceOf returns the W3C traceparent of the span in ctx, if any.
-func TraceOf(ctx context.Context) string {
-	var c traceCarrier
-	propagation.TraceContext{}.Inject(ctx, &c)
-	return string(c)
-}
-
-// WithTrace returns ctx with the remote span that a traceparent names.
-func WithTrace(ctx context.Context, traceparent string) context.Context {
-	c := traceCarrier(traceparent)
-	return propagation.TraceContext{}.Extract(ctx, &c)
-}
-
-type traceCarrier string
-
-func (c *traceCarrier) Keys() []string { return []string{traceHeader} }
-
-func (c *traceCarrier) Get(key string) string {
-	if key != traceHeader {
-		return ""
-	}
-	return string(*c)
-}
-
-func (c *traceCarrier) Set(key, value string) {
-	if key == traceHeader {
-		*c = traceCarrier(value)
-	}
 }

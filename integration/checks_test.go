@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/knell/knell"
+	"github.com/knell/knell/internal/services/verify"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/services/verify"
 )
 
 // No check here depends on speed. Each waits for its evidence, and the only

@@ -10,9 +10,9 @@ import (
 	"sync/atomic"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/bus"
-	"github.com/knell/knell/l2"
-	"github.com/knell/knell/services/verify"
+	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/services/verify"
 )
 
 // clearAcrossSlots makes every call that spans hash slots. None may be refused

@@ -10,9 +10,9 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell"
+	"github.com/knell/knell/internal/services/embedded"
+	"github.com/knell/knell/internal/services/verify"
 	"github.com/knell/knell/internal/topology"
-	"github.com/knell/knell/services/embedded"
-	"github.com/knell/knell/services/verify"
 )
 
 var sentinelFaults = []fault{

@@ -10,7 +10,7 @@ import (
 	"github.com/knell/knell"
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/link"
-	"github.com/knell/knell/services/verify"
+	"github.com/knell/knell/internal/services/verify"
 )
 
 var processFaults = []fault{
@@ -106,7 +106,7 @@ func killCommitter(f *fleet) {
 		publisher, err := bus.NewPublisher(f.nc, m.String())
 		f.must(err)
 		for range 3 * len(f.procs) {
-			f.must(publisher.Invalidate(f.t.Context(), "other:key"))
+			f.must(publisher.InvalidateKeys(f.t.Context(), "other:key"))
 		}
 	}
 	a.kill()

@@ -15,9 +15,9 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell"
+	"github.com/knell/knell/internal/services/embedded"
+	"github.com/knell/knell/internal/services/verify"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/services/embedded"
-	"github.com/knell/knell/services/verify"
 )
 
 var redisFaults = []fault{

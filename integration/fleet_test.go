@@ -17,8 +17,8 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/redis/go-redis/v9"
 
+	"github.com/knell/knell/internal/services/verify"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/services/verify"
 )
 
 // mode is a consistency mode, and the name of the namespace that has it.
@@ -108,9 +108,15 @@ func seeded(t *testing.T) *rand.Rand {
 	return rand.New(rand.NewPCG(*seed, xxhash.Sum64String(t.Name())))
 }
 
-func (f *fleet) connect() {
+// direct is the fleet's target without the instances' restricted user.
+func (f *fleet) direct() target {
 	direct := f.target
 	direct.User = ""
+	return direct
+}
+
+func (f *fleet) connect() {
+	direct := f.direct()
 	f.admin = direct.redisClient(nil)
 	f.t.Cleanup(func() { f.must(f.admin.Close()) })
 	f.nc = testenv.NATSConn(f.t, direct.NATS, direct.natsOptions()...)

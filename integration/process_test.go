@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/link"
+	"github.com/knell/knell/internal/services/verify"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/services/verify"
 )
 
 // callLimit is longer than any call of a worker gives itself.

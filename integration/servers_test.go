@@ -3,19 +3,21 @@
 package integration
 
 import (
+	"context"
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/bus"
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/link"
+	"github.com/knell/knell/internal/services/verify"
 	"github.com/knell/knell/internal/testenv"
 	"github.com/knell/knell/internal/topology"
-	"github.com/knell/knell/services/verify"
 )
 
 // servers are what a fleet runs on. The fields that do not apply are nil.
@@ -95,10 +97,12 @@ func (f *fleet) partitionOf(key int) int {
 func (f *fleet) head(m mode, partition int) (fields []string) {
 	f.t.Helper()
 	f.eventually("a head", func() error {
-		raw, err := f.admin.Get(f.t.Context(), redisKey(m, partition, "head")).Result()
-		if cluster, ok := f.admin.(*redis.ClusterClient); ok && err != nil {
-			cluster.ReloadState(f.t.Context()) // go-redis would dial a dead primary for a minute.
-		}
+		// A client that knew a vanished primary would go on dialling it for a minute.
+		client := f.direct().redisClient(nil)
+		defer func() { f.must(client.Close()) }()
+		ctx, cancel := context.WithTimeout(f.t.Context(), 2*time.Second)
+		defer cancel()
+		raw, err := client.Get(ctx, redisKey(m, partition, "head")).Result()
 		fields = strings.Fields(raw)
 		return err
 	})

@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/knell/knell/internal/services/verify"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/services/verify"
 )
 
 var churnFor = flag.Duration("churn", 10*time.Minute, "how long TestSoakMemory measures")

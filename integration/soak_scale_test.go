@@ -12,8 +12,8 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/bus"
-	"github.com/knell/knell/services/verify"
+	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/services/verify"
 )
 
 // TestSoakScale runs 1,200 instances, each on a NATS connection of its own.

@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/knell/knell"
+	"github.com/knell/knell/internal/services/verify"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/services/verify"
 )
 
 // None is the argument or the result of a call that has none.

@@ -23,8 +23,8 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/bus"
+	"github.com/knell/knell/internal/services/verify"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/services/verify"
 )
 
 // ballastSubject is one that an application might listen to beside knell.

@@ -18,33 +18,11 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/testenv"
 )
 
 // startTimeout leaves time to pull two images.
 const startTimeout = 5 * time.Minute
-
-// Link is the path from one client to one server. Its switches add up:
-//
-//	Cut(dir)      close connections; with Both, refuse new ones too
-//	Drop(dir)     hold all traffic in silence, and deliver it after Heal
-//	Delay(dir, d) make data arrive d late
-//	Heal()        undo all of them
-//	Held(dir)     count the bytes that wait in the link
-//
-// A connection delivers its bytes in order and without a gap, or ends.
-type Link = link.Link
-
-// Direction selects the traffic that a switch of a [Link] acts on.
-type Direction = link.Direction
-
-// The directions of a [Link].
-const (
-	ToServer = link.ToServer
-	ToClient = link.ToClient
-	Both     = link.Both
-)
 
 // Clients is what one application instance needs, each client behind a link of
 // its own. The Redis client has go-redis's defaults; the NATS connection
@@ -116,10 +94,8 @@ func startServers(t testing.TB, opts Options) (*Env, error) {
 // They are closed when t ends.
 func (e *Env) Connect(t testing.TB) *Clients {
 	t.Helper()
-	c := &Clients{RedisLink: testenv.Link(t, e.RedisAddr), NATSLink: testenv.Link(t, e.natsAddr)}
-	c.Redis = testenv.RedisClient(t, c.RedisLink.Addr())
-	c.NATS = testenv.NATSConn(t, c.NATSLink.Addr())
-	return c
+	toRedis, toNATS := testenv.Link(t, e.RedisAddr), testenv.Link(t, e.natsAddr)
+	return &Clients{testenv.RedisClient(t, toRedis.Addr()), testenv.NATSConn(t, toNATS.Addr()), &Link{toRedis}, &Link{toNATS}}
 }
 
 // stopAtEnd stops a server after the clients, which are connected later.

@@ -24,7 +24,7 @@ func Example() {
 		}
 		err := source(key)
 		if err == nil {
-			cooldowns.Clear(key)
+			cooldowns.Forget(key)
 		} else if class, ok := negcache.ClassOf(err); ok {
 			cooldowns.Fail(key, class, err)
 		}

@@ -2,7 +2,7 @@
 //
 // Each failure of a key starts a cooldown, geometrically longer than the last.
 // Call [Cache.Check] before asking the source, [Cache.Fail] when it fails, and
-// [Cache.Clear] when it succeeds or the key is invalidated.
+// [Cache.Forget] when it succeeds or the key is invalidated.
 //
 // Cooldowns are local to the process on purpose: one instance's bad
 // credentials must not blind the others.
@@ -25,7 +25,7 @@ type Entry struct {
 	Class    Class     // class of the last failure
 	Count    int       // consecutive failures; those within one cooldown count once
 	FailedAt time.Time // time of the last failure
-	Until    time.Time // end of the cooldown
+	RetryAt  time.Time // end of the cooldown
 }
 
 // Cache holds the cooldowns of a bounded number of keys. It is safe for
@@ -58,13 +58,13 @@ func (c *Cache) Check(key string) error {
 	}
 	now := c.opts.Now()
 	e, ok := c.lookup(key, now)
-	if !ok || !now.Before(e.Until) {
+	if !ok || !now.Before(e.RetryAt) {
 		return nil
 	}
 	if c.opts.OnHit != nil {
 		c.opts.OnHit(key, e)
 	}
-	return &CooldownError{Class: e.Class, Count: e.Count, RetryAt: e.Until, Err: e.Err}
+	return &CooldownError{Class: e.Class, Count: e.Count, RetryAt: e.RetryAt, Err: e.Err}
 }
 
 // Lookup returns key's entry, which outlives its cooldown by [Options.Max].
@@ -91,16 +91,16 @@ func (c *Cache) Fail(key string, class Class, err error) Entry {
 	c.mu.Lock()
 	c.sweep(now)
 	last, _ := c.find(key, now)
-	cooling := last.Count > 0 && now.Before(last.Until)
+	cooling := last.Count > 0 && now.Before(last.RetryAt)
 	switch {
 	case cooling:
-		e.Count, e.Until = last.Count, last.Until
+		e.Count, e.RetryAt = last.Count, last.RetryAt
 	case relayed:
 		e.Count = max(last.Count, 1)
-		e.Until = now.Add(min(max(upstream.RetryAt.Sub(now), 0), c.opts.Max))
+		e.RetryAt = now.Add(min(max(upstream.RetryAt.Sub(now), 0), c.opts.Max))
 	default:
 		e.Count = last.Count + 1
-		e.Until = now.Add(c.opts.cooldown(e.Count))
+		e.RetryAt = now.Add(c.opts.cooldown(e.Count))
 	}
 	if direct, ok := err.(*CooldownError); ok { //nolint:errorlint // A wrapper's context is worth keeping.
 		e.Err = direct.Err
@@ -108,16 +108,16 @@ func (c *Cache) Fail(key string, class Class, err error) Entry {
 	c.store(key, e)
 	c.mu.Unlock()
 
-	if !cooling && now.Before(e.Until) && c.opts.OnEnter != nil {
+	if !cooling && now.Before(e.RetryAt) && c.opts.OnEnter != nil {
 		c.opts.OnEnter(key, e)
 	}
 	c.reportSize()
 	return e
 }
 
-// Clear ends key's cooldown and forgets its count. On an empty Cache it costs
+// Forget ends key's cooldown and forgets its count. On an empty Cache it costs
 // one atomic load.
-func (c *Cache) Clear(key string) {
+func (c *Cache) Forget(key string) {
 	if c.size.Load() == 0 {
 		return
 	}
@@ -129,8 +129,8 @@ func (c *Cache) Clear(key string) {
 	c.reportSize()
 }
 
-// ClearAll forgets every key.
-func (c *Cache) ClearAll() {
+// Clear forgets every key.
+func (c *Cache) Clear() {
 	if c.size.Load() == 0 {
 		return
 	}
@@ -163,7 +163,7 @@ func (c *Cache) find(key string, now time.Time) (Entry, bool) {
 }
 
 func (c *Cache) forgotten(r *record, now time.Time) bool {
-	return now.Sub(r.Until) > c.opts.Max
+	return now.Sub(r.RetryAt) > c.opts.Max
 }
 
 func (c *Cache) sweep(now time.Time) {

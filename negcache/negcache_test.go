@@ -36,12 +36,12 @@ func TestLadderClimbsToTheCap(t *testing.T) {
 		if e != (Entry{errSource, Auth, i + 1, *now, now.Add(want)}) {
 			t.Fatalf("failure %d: got %+v, want a cooldown of %v", i+1, e, want)
 		}
-		*now = e.Until.Add(-1)
+		*now = e.RetryAt.Add(-1)
 		got, ok := errors.AsType[*CooldownError](c.Check("k"))
-		if !ok || *got != (CooldownError{Auth, i + 1, e.Until, errSource}) || !errors.Is(got, errSource) {
+		if !ok || *got != (CooldownError{Auth, i + 1, e.RetryAt, errSource}) || !errors.Is(got, errSource) {
 			t.Fatalf("just before the end: got %v", got)
 		}
-		*now = e.Until
+		*now = e.RetryAt
 		if err := c.Check("k"); err != nil {
 			t.Fatalf("at the end: got %v", err)
 		}
@@ -52,22 +52,22 @@ func TestFailuresWithinACooldownCountOnce(t *testing.T) {
 	c, now := newCache(t, Options{})
 	first := c.Fail("k", Transient, errors.New("timeout"))
 	*now = now.Add(time.Second)
-	if e := c.Fail("k", Auth, errSource); e != (Entry{errSource, Auth, 1, *now, first.Until}) {
+	if e := c.Fail("k", Auth, errSource); e != (Entry{errSource, Auth, 1, *now, first.RetryAt}) {
 		t.Errorf("got %+v", e)
 	}
 }
 
 func TestClearResetsTheLadder(t *testing.T) {
 	c, now := newCache(t, Options{})
-	*now = c.Fail("a", Auth, errSource).Until
+	*now = c.Fail("a", Auth, errSource).RetryAt
 	c.Fail("b", Auth, errSource)
-	c.Clear("a")
+	c.Forget("a")
 	if e := c.Fail("a", Auth, errSource); e.Count != 1 || c.Check("b") == nil {
-		t.Errorf("after Clear: a is %+v, b is %v", e, c.Check("b"))
+		t.Errorf("after Forget: a is %+v, b is %v", e, c.Check("b"))
 	}
-	c.ClearAll()
+	c.Clear()
 	if c.Len() != 0 || c.Check("b") != nil {
-		t.Errorf("after ClearAll: %d keys, b is %v", c.Len(), c.Check("b"))
+		t.Errorf("after Clear: %d keys, b is %v", c.Len(), c.Check("b"))
 	}
 }
 
@@ -94,7 +94,7 @@ func TestQuietKeysAreForgotten(t *testing.T) {
 
 func TestFullCacheDropsTheCooldownThatEndsFirst(t *testing.T) {
 	c, now := newCache(t, Options{MaxEntries: 2})
-	*now = c.Fail("long", Auth, errSource).Until
+	*now = c.Fail("long", Auth, errSource).RetryAt
 	c.Fail("short", Auth, errSource)
 	c.Fail("long", Auth, errSource)
 	c.Fail("new", Auth, errSource)
@@ -111,11 +111,11 @@ func TestAnotherCachesCooldownIsFollowed(t *testing.T) {
 		if e != (Entry{errSource, RateLimited, 1, *now, now.Add(min(max(left, 0), defaultMax))}) {
 			t.Errorf("%v left upstream: got %+v", left, e)
 		}
-		*now = e.Until
+		*now = e.RetryAt
 	}
 	retry := now.Add(time.Second)
 	wrapped := fmt.Errorf("load brand: %w", &CooldownError{Class: Auth, RetryAt: retry})
-	if e := c.Fail("k", Auth, wrapped); !errors.Is(e.Err, wrapped) || !e.Until.Equal(retry) {
+	if e := c.Fail("k", Auth, wrapped); !errors.Is(e.Err, wrapped) || !e.RetryAt.Equal(retry) {
 		t.Errorf("wrapped: got %+v", e)
 	}
 }
@@ -143,7 +143,7 @@ func TestEmptyCacheTakesNoLockAndReadsNoClock(t *testing.T) {
 	c, _ := newCache(t, Options{Now: func() time.Time { t.Error("read the clock"); return time.Time{} }})
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.Clear("k")
+	c.Forget("k")
 	if err := c.Check("k"); err != nil {
 		t.Error(err)
 	}
@@ -153,7 +153,7 @@ func TestCallbacksMayUseTheCache(t *testing.T) {
 	var c *Cache
 	var got []string
 	record := func(event string) {
-		c.Clear("other")
+		c.Forget("other")
 		got = append(got, event)
 	}
 	c, _ = newCache(t, Options{
@@ -166,7 +166,7 @@ func TestCallbacksMayUseTheCache(t *testing.T) {
 	if c.Check("k") == nil {
 		t.Error("not cooling down")
 	}
-	c.Clear("k")
+	c.Forget("k")
 	if want := []string{"size 1", "enter k", "hit k", "size 0"}; !slices.Equal(got, want) {
 		t.Errorf("got %q, want %q", got, want)
 	}
@@ -182,7 +182,7 @@ func TestGaugeEndsAtTheTrueSize(t *testing.T) {
 				if key := strconv.Itoa(i * (g + 1) % 97); c.Check(key) == nil {
 					c.Fail(key, Transient, errSource)
 				} else {
-					c.Clear(key)
+					c.Forget(key)
 				}
 			}
 		})
@@ -208,7 +208,7 @@ func TestOptions(t *testing.T) {
 	}
 	for want, opts := range map[time.Duration]Options{time.Second: {Max: time.Second}, time.Hour: {Base: time.Hour}} {
 		c, now := newCache(t, opts)
-		if got := c.Fail("k", Auth, errSource).Until.Sub(*now); got != want {
+		if got := c.Fail("k", Auth, errSource).RetryAt.Sub(*now); got != want {
 			t.Errorf("%+v: first cooldown is %v, want %v", opts, got, want)
 		}
 	}

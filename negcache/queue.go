@@ -11,7 +11,7 @@ type record struct {
 type queue []*record
 
 func (q *queue) Len() int           { return len(*q) }
-func (q *queue) Less(i, j int) bool { return (*q)[i].Until.Before((*q)[j].Until) }
+func (q *queue) Less(i, j int) bool { return (*q)[i].RetryAt.Before((*q)[j].RetryAt) }
 
 func (q *queue) Swap(i, j int) {
 	s := *q

@@ -6,7 +6,7 @@ import (
 	"net/http"
 	"path"
 
-	"github.com/knell/knell/services/api"
+	"github.com/knell/knell/internal/services/api"
 )
 
 //go:embed openapi.json

@@ -11,10 +11,10 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/knell/knell/bus"
-	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/l2"
-	"github.com/knell/knell/services/api"
+	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/services/api"
 )
 
 const (

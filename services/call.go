@@ -12,9 +12,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/knell/knell/bus"
-	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/services/api"
+	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/services/api"
 )
 
 // writeGrace is how long after a request's deadline its answer may still be sent.

@@ -11,8 +11,8 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/knell/knell/internal/services/api"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/services/api"
 )
 
 // The clients in this file share no code with knell.

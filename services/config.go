@@ -13,8 +13,8 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/l2"
 )
 
 // Config configures a [Server]. Only Redis and NATS are required.
@@ -27,9 +27,11 @@ type Config struct {
 	Namespaces []string
 	// MaxNamespaces bounds those served when there is no such list. The default is 64.
 	MaxNamespaces int
-	// Defaults are the settings of a namespace that the service makes. Zero
-	// values mean what they do in knell.Config. An existing namespace keeps its own.
-	Defaults coherence.Settings
+	// MaxStaleness, Strict and Partitions are those of knell.Config, for a
+	// namespace that the service makes. An existing one keeps its own.
+	MaxStaleness time.Duration
+	Strict       bool
+	Partitions   int
 	// DefaultTTL is for an entry that is put without one. The default is an hour.
 	DefaultTTL time.Duration
 	// Timeout, WaitReplicas and StreamReplicas are those of knell.Config.
@@ -103,8 +105,8 @@ func (c Config) completed() (Config, error) {
 	c.MaxNamespaces = cmp.Or(c.MaxNamespaces, 64)
 	c.DefaultTTL = cmp.Or(c.DefaultTTL, time.Hour)
 	c.Timeout = cmp.Or(c.Timeout, 2*time.Second)
-	c.Defaults.Partitions = cmp.Or(c.Defaults.Partitions, l2.DefaultPartitions(c.Redis))
-	c.Defaults.MaxStaleness = cmp.Or(c.Defaults.MaxStaleness, time.Second)
+	c.Partitions = cmp.Or(c.Partitions, l2.DefaultPartitions(c.Redis))
+	c.MaxStaleness = cmp.Or(c.MaxStaleness, time.Second)
 	c.Version = cmp.Or(c.Version, "devel")
 	if c.Logger == nil {
 		c.Logger = slog.New(slog.DiscardHandler)
@@ -125,13 +127,17 @@ func (c Config) completed() (Config, error) {
 	return c, c.validate()
 }
 
+func (c *Config) settings() coherence.Settings {
+	return coherence.Settings{Partitions: c.Partitions, MaxStaleness: c.MaxStaleness, Strict: c.Strict}
+}
+
 func (c *Config) validate() error {
 	if c.Redis == nil || c.NATS == nil {
 		return coherence.Invalidf("Config: the service needs both Redis and NATS")
 	}
 	l := &c.Limits
 	errs := []error{
-		l2.CheckClient(c.Redis), c.Defaults.Validate(), checkTokens(c.Tokens),
+		l2.CheckClient(c.Redis), c.settings().Validate(), checkTokens(c.Tokens),
 		within("MaxNamespaces", c.MaxNamespaces, 1, 1<<16),
 		within("DefaultTTL", c.DefaultTTL, time.Millisecond, maxTTL),
 		within("Timeout", c.Timeout, time.Millisecond, time.Hour),

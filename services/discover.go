@@ -9,10 +9,10 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/batch"
+	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/l2"
 )
 
 var errNATSDown = errors.New("the connection is down")

@@ -10,8 +10,8 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/knell/knell/internal/link"
+	"github.com/knell/knell/internal/services/api"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/services/api"
 )
 
 // ask calls the NATS endpoint, and gives its reply the form of an HTTP answer.

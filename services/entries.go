@@ -5,9 +5,9 @@ import (
 	"net/http"
 	"strconv"
 
-	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/l2"
-	"github.com/knell/knell/services/api"
+	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/services/api"
 )
 
 func (s *Server) getEntry(c *call) error {

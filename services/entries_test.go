@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/knell/knell"
+	"github.com/knell/knell/internal/services/api"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/services/api"
 )
 
 func TestEntryKeepsWhatWasPut(t *testing.T) {

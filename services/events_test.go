@@ -14,10 +14,10 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/knell/knell/bus"
+	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/link"
+	"github.com/knell/knell/internal/services/api"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/services/api"
 )
 
 // watcher reads an event stream.
@@ -95,7 +95,7 @@ func (r *replica) announce(at *api.Position, keys ...string) {
 // watching returns a replica, a watcher, and the position of a first event.
 func watching(t *testing.T, options ...func(*Config)) (*replica, *watcher, *api.Position) {
 	// With so long a lease, nothing is republished while a test runs.
-	r := start(t, append(options, serving("shop"), func(c *Config) { c.Defaults.MaxStaleness = time.Hour })...)
+	r := start(t, append(options, serving("shop"), func(c *Config) { c.MaxStaleness = time.Hour })...)
 	w := r.watch("")
 	r.purge(`{"keys":["first"]}`).is(200)
 	return r, w, w.next(api.EventInvalidation).Position

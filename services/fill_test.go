@@ -4,8 +4,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/knell/knell/internal/services/api"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/services/api"
 )
 
 func TestFillIsRefusedOnceOvertaken(t *testing.T) {

@@ -4,10 +4,10 @@ import (
 	"fmt"
 	"net/http"
 
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/l2"
-	"github.com/knell/knell/services/api"
+	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/services/api"
 )
 
 func (s *Server) inspectKey(c *call) error {

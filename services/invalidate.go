@@ -4,8 +4,8 @@ import (
 	"context"
 	"net/http"
 
-	"github.com/knell/knell/bus"
-	"github.com/knell/knell/services/api"
+	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/services/api"
 )
 
 // postInvalidate ignores the content type, which curl -d and many others get wrong.

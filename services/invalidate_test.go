@@ -6,11 +6,10 @@ import (
 	"testing"
 	"unicode/utf16"
 
-	"github.com/knell/knell/bus"
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/link"
+	"github.com/knell/knell/internal/services/api"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/services/api"
 )
 
 func inUTF16(order binary.AppendByteOrder, text string) string {
@@ -123,7 +122,7 @@ func TestReplicaStartsAndQueuesWithoutRedis(t *testing.T) {
 }
 
 func TestStrictInvalidationThatIsOnlyQueuedFails(t *testing.T) {
-	r := start(t, impatient, serving("shop"), func(c *Config) { c.Defaults = coherence.Settings{Strict: true} })
+	r := start(t, impatient, serving("shop"), func(c *Config) { c.MaxStaleness, c.Strict = 0, true })
 	r.redisLink.Cut(link.Both)
 	r.purge(`{"keys":["k"]}`).fails(api.CodeUnavailable, "queued, but not committed")
 }

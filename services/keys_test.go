@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/knell/knell/internal/services/api"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/services/api"
 )
 
 // stock puts product:000 and so on. Every third has the tag "third".
@@ -46,7 +46,7 @@ func (r *replica) list(query string, limit int) (keys []string) {
 func TestListingFindsEveryLiveKey(t *testing.T) {
 	for name, option := range map[string]func(*testing.T, *Config){
 		"one partition":   func(*testing.T, *Config) {},
-		"four partitions": func(_ *testing.T, c *Config) { c.Defaults.Partitions = 4 },
+		"four partitions": func(_ *testing.T, c *Config) { c.Partitions = 4 },
 		"cluster":         func(t *testing.T, c *Config) { c.Redis = testenv.RedisCluster(t, 0).Client(t) },
 	} {
 		t.Run(name, func(t *testing.T) {

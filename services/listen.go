@@ -12,7 +12,7 @@ import (
 	"os"
 	"strings"
 
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
 )
 
 // ErrExposed reports an address beyond loopback for a server with no authentication.

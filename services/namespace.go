@@ -10,9 +10,9 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/knell/knell/bus"
+	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/services/api"
+	"github.com/knell/knell/internal/services/api"
 )
 
 // namespace is this replica's membership of one namespace. It has no L1.
@@ -35,7 +35,7 @@ func (r *registry) openNamespace(name string, isNew bool) (*namespace, error) {
 	ns.events.ns = ns
 	var err error
 	ns.in, err = instance.New(r.ctx, instance.Options{
-		Redis: cfg.Redis, NATS: cfg.NATS, Namespace: name, Settings: cfg.Defaults, AdoptSettings: true,
+		Redis: cfg.Redis, NATS: cfg.NATS, Namespace: name, Settings: cfg.settings(), AdoptSettings: true,
 		// Making a namespace needs both servers. Joining one needs either.
 		StartDegraded: !isNew,
 		Timeout:       cfg.Timeout, WaitReplicas: cfg.WaitReplicas, StreamReplicas: cfg.StreamReplicas,

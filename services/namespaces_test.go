@@ -9,11 +9,11 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/bus"
+	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/link"
+	"github.com/knell/knell/internal/services/api"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/l2"
-	"github.com/knell/knell/services/api"
 )
 
 func sweeping(c *Config) { c.tuning.sweep = 20 * time.Millisecond }

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/services/api"
+	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/services/api"
 )
 
 // hostName reduces a Host header to a name that can be compared.

@@ -8,10 +8,10 @@ import (
 	"net/http"
 	"strconv"
 
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/l2"
-	"github.com/knell/knell/services/api"
+	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/services/api"
 )
 
 var problemKinds = map[api.Code]struct {

@@ -15,8 +15,8 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/link"
+	"github.com/knell/knell/internal/services/api"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/services/api"
 )
 
 func TestMain(m *testing.M) { testenv.Main(m) }
@@ -57,7 +57,7 @@ func (w *world) replica(options ...func(*Config)) *replica {
 	r := &replica{world: w}
 	// The limits are long, so that a slow machine is not taken for an outage.
 	cfg := Config{Timeout: 10 * time.Second, Limits: Limits{RequestTimeout: testenv.Patience}, tuning: tuning{sweep: time.Hour}}
-	cfg.Defaults.MaxStaleness = 10 * time.Second
+	cfg.MaxStaleness = 10 * time.Second
 	cfg.Redis, r.redisLink = w.redis.Linked(t)
 	cfg.NATS, r.natsLink = w.nats.Linked(t)
 	for _, option := range options {

@@ -8,9 +8,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/knell/knell/bus"
+	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/services/api"
+	"github.com/knell/knell/internal/services/api"
 )
 
 const (

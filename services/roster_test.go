@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/bus"
+	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/services/api"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/services/api"
 )
 
 var noon = time.Date(2030, 1, 1, 12, 0, 0, 0, time.UTC)

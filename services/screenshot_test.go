@@ -19,7 +19,7 @@ var screenshot = flag.String("screenshot", "", "run a small fleet for a minute, 
 // TestFleetOnTheDashboard shows real instances. With -screenshot it makes the picture in the docs.
 func TestFleetOnTheDashboard(t *testing.T) {
 	program := needBrowser(t)
-	r := start(t, serving("shop"), func(c *Config) { c.Name, c.Defaults.MaxStaleness = "knell serve", time.Second })
+	r := start(t, serving("shop"), func(c *Config) { c.Name, c.MaxStaleness = "knell serve", time.Second })
 	var caches []*knell.Cache[int, string]
 	var clients []*knell.Client
 	for _, name := range []string{"web-1", "web-2", "worker-1"} {

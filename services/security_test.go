@@ -12,7 +12,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/knell/knell/services/api"
+	"github.com/knell/knell/internal/services/api"
 )
 
 const tokenFile = `# One token of each kind.

@@ -7,7 +7,7 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/textin"
 )
 

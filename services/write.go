@@ -6,10 +6,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/l2"
-	"github.com/knell/knell/services/api"
+	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/services/api"
 )
 
 const maxContentTypeBytes = 256

@@ -13,7 +13,7 @@ import (
 	"strings"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/textin"
 	"github.com/knell/knell/negcache"
 )

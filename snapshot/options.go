@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
 )
 
 const (

@@ -14,7 +14,7 @@ import (
 	"sync/atomic"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/negcache"
 )
 

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/knell/knell/internal/dial"
-	"github.com/knell/knell/services/embedded"
+	"github.com/knell/knell/internal/services/embedded"
 )
 
 const connectTimeout = 10 * time.Second

@@ -14,11 +14,11 @@ import (
 	"testing"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/bus"
 	"github.com/knell/knell/cmd/knell/internal/remote"
+	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/link"
+	"github.com/knell/knell/internal/services/api"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/services/api"
 )
 
 func numberedKeys(n int) string {

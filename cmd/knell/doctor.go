@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/plain"
-	"github.com/knell/knell/services/doctor"
+	"github.com/knell/knell/internal/services/doctor"
 )
 
 type doctorFlags struct {

@@ -7,9 +7,9 @@ import (
 
 	"github.com/knell/knell/cmd/knell/internal/remote"
 	"github.com/knell/knell/cmd/knell/internal/show"
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/plain"
-	"github.com/knell/knell/services/api"
+	"github.com/knell/knell/internal/services/api"
 )
 
 type getFlags struct {

@@ -11,10 +11,10 @@ import (
 
 	"github.com/knell/knell/cmd/knell/internal/remote"
 	"github.com/knell/knell/cmd/knell/internal/show"
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/plain"
 	"github.com/knell/knell/internal/purge"
-	"github.com/knell/knell/services/api"
+	"github.com/knell/knell/internal/services/api"
 )
 
 type invalidateFlags struct {

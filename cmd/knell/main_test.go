@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/knell/knell/internal/services/doctor"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/services/doctor"
 )
 
 const secret = "hunter2-hunter2-hunter2"

@@ -15,8 +15,8 @@ import (
 	"testing"
 
 	"github.com/knell/knell/cmd/knell/internal/show"
+	"github.com/knell/knell/internal/services/api"
 	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/services/api"
 )
 
 // asCommand makes the test binary run main, so that tests meet the real process.

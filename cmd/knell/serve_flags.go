@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/knell/knell/internal/dial"
+	"github.com/knell/knell/internal/services/api"
 	"github.com/knell/knell/services"
-	"github.com/knell/knell/services/api"
 )
 
 type serveFlags struct {
@@ -37,9 +37,9 @@ func (f *serveFlags) register(cmd *cobra.Command) {
 
 	flags.StringSliceVar(&c.Namespaces, "namespaces", nil, "serve only these `names`, and make them at start")
 	flags.IntVar(&c.MaxNamespaces, "max-namespaces", 64, "most namespaces to serve without such a list")
-	flags.DurationVar(&c.Defaults.MaxStaleness, "max-staleness", time.Second, "staleness bound of a new namespace")
-	flags.BoolVar(&c.Defaults.Strict, "strict", false, "make new namespaces Strict")
-	flags.IntVar(&c.Defaults.Partitions, "partitions", 0, "partitions of a new namespace (default 16 on Redis Cluster, else 1)")
+	flags.DurationVar(&c.MaxStaleness, "max-staleness", time.Second, "staleness bound of a new namespace")
+	flags.BoolVar(&c.Strict, "strict", false, "make new namespaces Strict")
+	flags.IntVar(&c.Partitions, "partitions", 0, "partitions of a new namespace (default 16 on Redis Cluster, else 1)")
 	flags.IntVar(&c.StreamReplicas, "stream-replicas", 0, "replicas of a new stream (default 3 on a NATS cluster, else 1)")
 	flags.IntVar(&c.WaitReplicas, "wait-replicas", 0, "Redis replicas that must confirm each invalidation")
 	flags.DurationVar(&c.DefaultTTL, "default-ttl", time.Hour, "TTL of an entry that is put without one")

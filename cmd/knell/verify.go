@@ -14,7 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/knell/knell/internal/plain"
-	"github.com/knell/knell/services/verify"
+	"github.com/knell/knell/internal/services/verify"
 )
 
 type verifyFlags struct {

@@ -50,7 +50,7 @@ func (c *catalogue) handleGet(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	item, err := c.products.GetItem(r.Context(), id)
-	w.Header().Set("X-Cache", item.Source.String())
+	w.Header().Set("X-Cache", item.Tier.String())
 	if err != nil {
 		return err
 	}

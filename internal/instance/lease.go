@@ -5,7 +5,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
 )
 
 var errUnsettled = errors.New("requests are still waiting to be committed")

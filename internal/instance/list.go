@@ -4,8 +4,8 @@ import (
 	"context"
 	"slices"
 
-	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/l2"
 )
 
 // Filter selects entries by a tag or, if that is empty, by a Redis glob.

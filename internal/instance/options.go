@@ -11,10 +11,10 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/knell/knell/bus"
-	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/l2"
 )
 
 const (

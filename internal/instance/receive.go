@@ -8,8 +8,8 @@ import (
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/knell/knell/bus"
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/coherence"
 )
 
 // Event implements [bus.Receiver].

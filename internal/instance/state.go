@@ -5,7 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/knell/knell/bus"
+	"github.com/knell/knell/internal/bus"
 )
 
 // State says which servers an instance can use.

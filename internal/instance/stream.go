@@ -8,10 +8,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/knell/knell/bus"
-	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/l2"
 )
 
 // errPaused is a timeout that says nothing of NATS.

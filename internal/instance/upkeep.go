@@ -7,9 +7,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/knell/knell/bus"
-	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
+	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/coherence"
 )
 
 const (

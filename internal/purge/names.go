@@ -7,7 +7,7 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/plain"
 )
 

@@ -17,7 +17,7 @@ import (
 
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/poll"
-	"github.com/knell/knell/services/embedded"
+	"github.com/knell/knell/internal/services/embedded"
 )
 
 // Patience is how long a test waits for something that should happen soon. It

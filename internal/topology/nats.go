@@ -11,7 +11,7 @@ import (
 
 	"github.com/knell/knell/internal/freeport"
 	"github.com/knell/knell/internal/poll"
-	"github.com/knell/knell/services/embedded"
+	"github.com/knell/knell/internal/services/embedded"
 )
 
 const natsNodes = 3

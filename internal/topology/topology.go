@@ -13,7 +13,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/services/embedded"
+	"github.com/knell/knell/internal/services/embedded"
 )
 
 const (

@@ -9,9 +9,9 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/redis/go-redis/v9"
 
+	"github.com/knell/knell/internal/services/embedded"
 	"github.com/knell/knell/internal/testenv"
 	"github.com/knell/knell/internal/topology"
-	"github.com/knell/knell/services/embedded"
 )
 
 func TestMain(m *testing.M) { testenv.Main(m) }

@@ -9,8 +9,8 @@ import (
 	"net/url"
 	"strconv"
 
-	"github.com/knell/knell/bus"
-	"github.com/knell/knell/services/api"
+	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/services/api"
 )
 
 const maxPage = 1000

@@ -17,7 +17,7 @@ import (
 	"github.com/cenkalti/backoff/v4"
 
 	"github.com/knell/knell/internal/dial"
-	"github.com/knell/knell/services/api"
+	"github.com/knell/knell/internal/services/api"
 )
 
 // maxAnswer fits the largest value that a server can be set to take, in JSON.

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/knell/knell/internal/plain"
-	"github.com/knell/knell/services/api"
+	"github.com/knell/knell/internal/services/api"
 )
 
 // Terminal reports whether a reader or writer is a terminal.

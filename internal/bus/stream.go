@@ -1,0 +1,172 @@
+package bus
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/knell/knell/internal/coherence"
+)
+
+// ErrNoStream reports that no stream holds a namespace's subjects.
+var ErrNoStream = errors.New("no stream")
+
+// ErrUnfit reports a stream that knell cannot rely on. knell never edits a stream.
+var ErrUnfit = errors.New("unfit stream")
+
+const (
+	// Above the servers' defaults of 1,000 consumers and 512 waiting pulls,
+	// which would cap the size of a fleet.
+	maxInstances = 1 << 15
+)
+
+func (ns Subjects) settingsKey() string { return "knell.settings." + string(ns) }
+
+// FindStream returns the stream that holds a namespace's subjects, whatever its
+// name, or [ErrNoStream].
+func FindStream(ctx context.Context, js jetstream.JetStream, namespace string) (jetstream.Stream, error) {
+	ns := Subjects(namespace)
+	name, err := js.StreamNameBySubject(ctx, ns.Requests())
+	if err == nil {
+		var stream jetstream.Stream
+		if stream, err = js.Stream(ctx, name); err == nil {
+			return stream, nil
+		}
+	}
+	switch {
+	case errors.Is(err, jetstream.ErrStreamNotFound):
+		return nil, fmt.Errorf("%w holds %s", ErrNoStream, ns.Requests())
+	case errors.Is(err, nats.ErrNoResponders):
+		return nil, fmt.Errorf("find stream: JetStream is not enabled, or not up yet: %w", err)
+	}
+	return nil, fmt.Errorf("find stream: %w", err)
+}
+
+// RecordedSettings returns the settings in a stream's metadata, and false if
+// there are none, as in a stream that an operator made.
+func RecordedSettings(cfg *jetstream.StreamConfig, namespace string) (coherence.Settings, bool, error) {
+	text, ok := cfg.Metadata[Subjects(namespace).settingsKey()]
+	if !ok {
+		return coherence.Settings{}, false, nil
+	}
+	settings, err := coherence.ParseSettings(text)
+	return settings, err == nil, err
+}
+
+// CheckStream returns an [ErrUnfit] that says what to change, or nil.
+func CheckStream(cfg *jetstream.StreamConfig, namespace string) error {
+	ns := Subjects(namespace)
+	holds := func(subject string) bool {
+		return slices.ContainsFunc(cfg.Subjects, func(pattern string) bool { return matches(pattern, subject) })
+	}
+	var fault string
+	switch {
+	case !holds(ns.Requests()) || !holds(ns.Events()):
+		fault = fmt.Sprintf("its subjects must include %s and %s", ns.Requests(), ns.Events())
+	case cfg.Retention != jetstream.LimitsPolicy:
+		fault = "its retention must be limits, so that every instance can read every message"
+	case cfg.NoAck:
+		fault = "no_ack must be off"
+	case cfg.Sealed:
+		fault = "it is sealed"
+	case cfg.SubjectTransform != nil:
+		fault = "it must not transform subjects"
+	default:
+		return nil
+	}
+	return fmt.Errorf("%w %s: %s", ErrUnfit, cfg.Name, fault)
+}
+
+// Republishes reports whether a stream feeds instances by itself. If not, each
+// instance needs a consumer of its own.
+func Republishes(cfg *jetstream.StreamConfig, namespace string) bool {
+	ns := Subjects(namespace)
+	return cfg.RePublish != nil && *cfg.RePublish == jetstream.RePublish{Source: ns.stored(), Destination: ns.feed()}
+}
+
+func matches(pattern, subject string) bool {
+	want, have := strings.Split(pattern, "."), strings.Split(subject, ".")
+	for i, token := range want {
+		if i == len(have) || (token != ">" && token != "*" && token != have[i]) {
+			return false
+		}
+		if token == ">" {
+			return true
+		}
+	}
+	return len(want) == len(have)
+}
+
+// Destroy deletes a namespace's stream if knell made it.
+func Destroy(ctx context.Context, js jetstream.JetStream, namespace string) error {
+	stream, err := FindStream(ctx, js, namespace)
+	if errors.Is(err, ErrNoStream) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	cfg := &stream.CachedInfo().Config
+	if cfg.Description != description {
+		return nil
+	}
+	if err := js.DeleteStream(ctx, cfg.Name); err != nil {
+		return fmt.Errorf("delete stream: %w", err)
+	}
+	return nil
+}
+
+const description = "knell invalidations"
+
+// open returns the stream with fresh info, and makes it if there is none.
+func (b *Bus) open(ctx context.Context, name string) (jetstream.Stream, error) {
+	if name != "" {
+		if stream, err := b.js.Stream(ctx, name); !errors.Is(err, jetstream.ErrStreamNotFound) {
+			return stream, err
+		}
+	}
+	stream, err := FindStream(ctx, b.js, string(b.ns))
+	if !errors.Is(err, ErrNoStream) {
+		return stream, err
+	}
+	if stream, err = b.create(ctx); err == nil {
+		return stream, nil
+	}
+	// Another instance may have got there first.
+	if stream, again := FindStream(ctx, b.js, string(b.ns)); again == nil {
+		return stream, nil
+	}
+	return nil, fmt.Errorf("create stream %s: %w", b.ns.Stream(), err)
+}
+
+func (b *Bus) create(ctx context.Context) (jetstream.Stream, error) {
+	cfg := jetstream.StreamConfig{
+		Name:         b.ns.Stream(),
+		Description:  description,
+		Subjects:     []string{b.ns.Requests(), b.ns.Events()},
+		RePublish:    &jetstream.RePublish{Source: b.ns.stored(), Destination: b.ns.feed()},
+		Storage:      jetstream.FileStorage,
+		Replicas:     b.opts.Replicas,
+		MaxAge:       24 * time.Hour,
+		MaxBytes:     64 << 20,
+		MaxMsgs:      maxReplay,
+		MaxConsumers: maxInstances,
+		Metadata:     map[string]string{b.ns.settingsKey(): b.opts.Settings.String()},
+	}
+	if cfg.Replicas == 0 && b.nc.ConnectedClusterName() != "" {
+		cfg.Replicas = 3
+		stream, err := b.js.CreateStream(ctx, cfg)
+		var refusal *jetstream.APIError
+		if !errors.As(err, &refusal) || errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) || refusal.Code == 503 {
+			return stream, err
+		}
+		b.opts.Logger.Warn("cannot make the stream with three replicas; making it with one", "error", err)
+		cfg.Replicas = 1
+	}
+	return b.js.CreateStream(ctx, cfg)
+}

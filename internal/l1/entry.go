@@ -1,0 +1,85 @@
+package l1
+
+import (
+	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/tagindex"
+)
+
+// Deadlines are the stages of an entry's life.
+type Deadlines struct {
+	// Dead is when it is of no more use, Fresh when it turns stale, and Due when
+	// it should be refreshed. Each is no earlier than the next.
+	Dead, Fresh, Due coherence.Instant
+}
+
+// Entry is a value, or its absence at the source. It never changes once stored.
+type Entry[V any] struct {
+	Header
+	Value V
+}
+
+// Header is all of an entry but its value. What a hit reads comes last, next to the value.
+type Header struct {
+	Version coherence.Version
+	Deadlines
+	Basis     coherence.Basis
+	cells     []*tagindex.Cell
+	Partition uint16
+	Absent    bool
+	// Bytes estimates the heap that the key and value keep alive.
+	Bytes uint32
+}
+
+// Tags returns the tags of a stored entry.
+func (h *Header) Tags() []string {
+	if len(h.cells) == 0 {
+		return nil
+	}
+	tags := make([]string, len(h.cells))
+	for i, c := range h.cells {
+		tags[i] = c.Tag()
+	}
+	return tags
+}
+
+// supersedes reports whether h is a later write than other.
+func (h *Header) supersedes(other *Header) bool {
+	if h.Version.Epoch == other.Version.Epoch && h.Version.Write != other.Version.Write {
+		return h.Version.Write > other.Version.Write
+	}
+	return h.Basis.Tick > other.Basis.Tick
+}
+
+// Scope holds, per partition, the cell that all entries of one cache depend on.
+// Clearing the cache strikes it.
+type Scope []tagindex.Cell
+
+// Untouched reports whether no invalidation of its cache or tags, hard or soft,
+// is newer than the entry.
+func (h *Header) Untouched(scope Scope) bool {
+	for _, c := range h.cells {
+		if !c.Clear(h.Basis) {
+			return false
+		}
+	}
+	return scope[h.Partition].Clear(h.Basis)
+}
+
+// Judge reports whether the entry is alive at now, and when it turns or turned stale.
+func (h *Header) Judge(scope Scope, now coherence.Instant) (fresh coherence.Instant, alive bool) {
+	fresh, alive = h.Fresh, now < h.Dead
+	consult := func(c *tagindex.Cell) {
+		switch verdict, at := c.Judge(h.Basis); verdict {
+		case coherence.Dead:
+			alive = false
+		case coherence.Expired:
+			fresh = min(fresh, at, now)
+		case coherence.Valid:
+		}
+	}
+	consult(&scope[h.Partition])
+	for _, c := range h.cells {
+		consult(c)
+	}
+	return fresh, alive
+}

@@ -1,0 +1,139 @@
+package l2
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/knell/knell/internal/batch"
+	"github.com/knell/knell/internal/coherence"
+)
+
+// Pending is a script that has been queued. It runs whether or not anybody waits.
+type Pending[T any] struct {
+	call  *batch.Call[invocation, result]
+	parse func([]string) (T, bool)
+}
+
+// Wait returns the script's result, or the context's error if that comes first.
+func (p Pending[T]) Wait(ctx context.Context) (T, error) {
+	var out T
+	r, err := p.call.Wait(ctx)
+	if err != nil {
+		return out, err
+	}
+	if r.err != nil {
+		return out, r.err
+	}
+	ok := len(r.fields) > 0
+	if ok {
+		out, ok = p.parse(r.fields)
+	}
+	if !ok {
+		return out, unexpected(r.fields)
+	}
+	return out, nil
+}
+
+func unexpected(reply []string) error { return fmt.Errorf("unexpected script reply %.80q", reply) }
+
+// Claim is what a fill must show: the head as it was before the load began.
+type Claim struct {
+	coherence.Position
+	// Began orders loads of one key. It is the head's write number.
+	Began uint64
+}
+
+// Claim returns the claim of a load that begins after this head was read.
+func (h Head) Claim() Claim { return Claim{h.Position, h.Writes} }
+
+// FillStatus is what became of a fill.
+type FillStatus string
+
+// The results of a fill.
+const (
+	Stored FillStatus = "stored"
+	// Refused fills were overtaken by an invalidation, or may have been.
+	Refused FillStatus = "refused"
+	// Outrun fills found the result of a load that began no earlier.
+	Outrun FillStatus = "outrun"
+	// Moved fills found another epoch, or no head.
+	Moved FillStatus = "moved"
+)
+
+// Filled is the result of a fill. Position and Version are set if it was stored.
+type Filled struct {
+	Status   FillStatus
+	Position coherence.Position
+	Version  coherence.Version
+}
+
+// Fill stores a loaded value and releases the writer's fill lock, if it holds it.
+func (s *Store) Fill(key, writer string, claim Claim, r *Record) Pending[Filled] {
+	p := s.partitionOf(key)
+	call := p.writes.SubmitWeighing(invocation{fillScript, p.entryKeys(key, r.Tags), []any{
+		writer, claim.Epoch.String(), claim.Seq, claim.Began,
+		tombstonesOf(key, r.Tags), key, millis(r.TTL), millis(r.Grace), r.body(),
+	}}, 1+len(r.Value)>>16+len(r.Tags)/8)
+	return Pending[Filled]{call, func(reply []string) (Filled, bool) {
+		if len(reply) != 3 {
+			return Filled{}, false
+		}
+		f := fields{rest: reply[1] + " " + reply[2]}
+		return Filled{
+			Status:   FillStatus(reply[0]),
+			Position: coherence.Position{Partition: p.index, Epoch: claim.Epoch, Seq: f.number(10)},
+			Version:  coherence.Version{Epoch: claim.Epoch, Write: f.number(10)},
+		}, !f.bad
+	}}
+}
+
+// LockStatus is what became of an attempt on a fill lock.
+type LockStatus string
+
+// The results of an attempt on a fill lock.
+const (
+	Held LockStatus = "held"
+	Busy LockStatus = "busy"
+	// Changed means that the entry or the epoch is not what was read. Read again.
+	Changed LockStatus = "changed"
+)
+
+// Locked is the result of an attempt on a fill lock. Head is set if it is held.
+type Locked struct {
+	Status LockStatus
+	Head   Head
+}
+
+// Lock tries to take the fill lock of a key that was read as seen. With force
+// it takes the lock from its holder.
+func (s *Store) Lock(key, holder string, seen *Reading, ttl time.Duration, force bool) Pending[Locked] {
+	p := s.partitionOf(key)
+	call := p.writes.Submit(invocation{lockScript, p.entryKeys(key, nil), []any{
+		holder, seen.Head.Epoch.String(), seen.Seen(), tombstonesOf(key, nil), millis(ttl), force,
+	}})
+	return Pending[Locked]{call, func(reply []string) (Locked, bool) {
+		l := Locked{Status: LockStatus(reply[0])}
+		if len(reply) > 1 {
+			l.Head = parseHead(p.index, reply[1])
+		}
+		return l, true
+	}}
+}
+
+// Hold extends a fill lock to ttl or, if that is zero, releases it. It reports
+// nothing, since a lock that is lost or left behind costs only a load or a wait.
+func (s *Store) Hold(key, holder string, ttl time.Duration) {
+	p := s.partitionOf(key)
+	p.writes.Submit(invocation{holdScript, p.entryKeys(key, nil), []any{holder, millis(ttl)}})
+}
+
+// Touch makes the entry of a reading stay fresh for at least ttl. Its result is
+// false if the entry has changed or been invalidated since.
+func (s *Store) Touch(key string, seen *Reading, ttl, grace time.Duration) Pending[bool] {
+	p, tags := s.partitionOf(key), seen.Entry.Tags
+	call := p.writes.Submit(invocation{touchScript, p.entryKeys(key, tags), []any{
+		seen.Head.Epoch.String(), seen.Head.Seq, seen.Seen(), tombstonesOf(key, tags), key, millis(ttl), millis(grace),
+	}})
+	return Pending[bool]{call, func(reply []string) (bool, bool) { return reply[0] == "1", true }}
+}

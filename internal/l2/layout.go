@@ -1,0 +1,153 @@
+package l2
+
+import (
+	"encoding/binary"
+	"strconv"
+	"strings"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/knell/knell/internal/batch"
+	"github.com/knell/knell/internal/coherence"
+)
+
+// partition names the keys of one hash slot. Redis takes the first braces of a
+// key as its hash tag, so those in users' keys mean nothing.
+type partition struct {
+	index  int
+	prefix string
+	// shared are the keys that every script gets first. The last is scratch.
+	shared []string
+
+	reads  *batch.Queue[Query, Reading]
+	writes *batch.Queue[invocation, result]
+}
+
+func namespacePrefix(namespace string) string { return "knell:{" + namespace + ":" }
+
+func newPartition(namespace string, index int) *partition {
+	p := &partition{index: index, prefix: namespacePrefix(namespace) + strconv.Itoa(index) + "}:"}
+	for _, name := range []string{"head", "tombstones", "log", "leases", "ops", "scratch"} {
+		p.shared = append(p.shared, p.prefix+name)
+	}
+	return p
+}
+
+func (p *partition) head() string                   { return p.shared[0] }
+func (p *partition) log() string                    { return p.shared[2] }
+func (p *partition) leases() string                 { return p.shared[3] }
+func (p *partition) ops() string                    { return p.shared[4] }
+func (p *partition) entry(key string) string        { return p.prefix + "e:" + key }
+func (p *partition) lock(key string) string         { return p.prefix + "l:" + key }
+func (p *partition) stamp(tag string) string        { return p.prefix + "t:" + tag }
+func (p *partition) members(tag string) string      { return p.prefix + "m:" + tag }
+func (p *partition) cacheStamp(cache string) string { return p.prefix + "c:" + cache }
+
+// keys returns the shared keys, with room for n more.
+func (p *partition) keys(n int) []string {
+	return append(make([]string, 0, len(p.shared)+n), p.shared...)
+}
+
+// entryKeys returns the keys of a script that writes an entry.
+func (p *partition) entryKeys(key string, tags []string) []string {
+	cache, _ := coherence.SplitKey(key)
+	keys := append(p.keys(3+2*len(tags)), p.lock(key), p.entry(key), p.cacheStamp(cache))
+	return p.appendTagKeys(keys, tags)
+}
+
+func (p *partition) appendTagKeys(keys, tags []string) []string {
+	for _, tag := range tags {
+		keys = append(keys, p.stamp(tag), p.members(tag))
+	}
+	return keys
+}
+
+// tombstones packs the tombstone names of a change: for each, a letter for its
+// kind and its 64-bit hash. A collision can only refuse a fill.
+func tombstones(c coherence.Change) []byte {
+	packed := make([]byte, 0, 9*c.Len())
+	add := func(kind byte, names []string) {
+		for _, name := range names {
+			packed = binary.BigEndian.AppendUint64(append(packed, kind), xxhash.Sum64String(name))
+		}
+	}
+	add('k', c.Keys)
+	add('t', c.Tags)
+	add('c', c.Caches)
+	return packed
+}
+
+// tombstonesOf packs the names by which an entry can be invalidated.
+func tombstonesOf(key string, tags []string) []byte {
+	cache, _ := coherence.SplitKey(key)
+	return tombstones(coherence.Change{Keys: []string{key}, Tags: tags, Caches: []string{cache}})
+}
+
+// Head is a partition's head. Its Epoch is zero if it is missing or unreadable.
+type Head struct {
+	coherence.Position
+	// Cleared is the sequence at which the namespace was last cleared.
+	Cleared uint64
+	// Writes is the last write number given out.
+	Writes   uint64
+	Requests coherence.Progress
+	// rest is left unparsed, since reads do not need it.
+	rest string
+}
+
+// fields reads space-separated numbers, and remembers whether all were readable.
+type fields struct {
+	rest string
+	bad  bool
+}
+
+func (f *fields) text() (s string) {
+	s, f.rest, _ = strings.Cut(f.rest, " ")
+	return s
+}
+
+func (f *fields) number(base int) uint64 {
+	n, err := strconv.ParseUint(f.text(), base, 64)
+	f.bad = f.bad || err != nil
+	return n
+}
+
+func parseHead(partition int, raw string) Head {
+	f := fields{rest: raw}
+	missing := Head{Position: coherence.Position{Partition: partition}}
+	if f.text() != "1" {
+		return missing
+	}
+	h := missing
+	h.Epoch, h.Seq = coherence.Epoch(f.number(16)), f.number(10)
+	h.Cleared, h.Writes = f.number(10), f.number(10)
+	h.Requests = coherence.Progress{Stream: coherence.StreamID(f.number(16)), Seq: f.number(10)}
+	if h.rest = f.rest; f.bad {
+		return missing
+	}
+	return h
+}
+
+type headDetails struct {
+	published        uint64
+	replaced         coherence.Epoch
+	server, settings string
+}
+
+func (h Head) details() headDetails {
+	f := fields{rest: h.rest}
+	f.text() // the tombstones' floor
+	published := f.number(10)
+	f.text() // bytes in the log's newer half
+	f.text() // where that half starts
+	return headDetails{published, coherence.Epoch(f.number(16)), f.text(), f.text()}
+}
+
+// Published is the sequence up to which events are known to be in the stream.
+func (h Head) Published() uint64 { return h.details().published }
+
+// Replaced is the epoch that this one replaced, if known.
+func (h Head) Replaced() coherence.Epoch { return h.details().replaced }
+
+// Server is the start of the primary's replication id, or "-" if INFO is denied.
+func (h Head) Server() string { return h.details().server }

@@ -1,0 +1,197 @@
+package l2
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/knell/knell/internal/batch"
+	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/tagindex"
+)
+
+// State says whether a key holds a live entry, and if not, why.
+type State uint8
+
+// The states of a key.
+const (
+	Missing State = iota
+	Live
+	// Unreadable entries are damaged or in a newer format.
+	Unreadable
+	// OtherEpoch entries are from before a flush, an eviction of the head or a failover.
+	OtherEpoch
+	NamespaceCleared
+	// CacheCleared and TagInvalidated also cover a stamp that was evicted.
+	CacheCleared
+	TagInvalidated
+)
+
+// Query asks for one entry.
+type Query struct {
+	Key string
+	// Tags are those that the entry probably carries. If they cover its tags,
+	// the read takes one round trip instead of two.
+	Tags []string
+}
+
+// Reading is what a key held at the head's position. Age is the caller's to judge.
+type Reading struct {
+	Head  Head
+	State State
+	// Entry is meaningful if the state is Live, and for inspection otherwise.
+	Entry Entry
+	// Culprit is the tag that killed the entry.
+	Culprit string
+}
+
+// Seen returns the write number of whatever the key held in the head's epoch,
+// dead or alive, or zero.
+func (r *Reading) Seen() uint64 {
+	if r.Entry.Version.Epoch != r.Head.Epoch {
+		return 0
+	}
+	return r.Entry.Version.Write
+}
+
+// Read starts a read. Concurrent reads of a partition share one MGET.
+func (s *Store) Read(q Query) *batch.Call[Query, Reading] {
+	return s.partitionOf(q.Key).reads.Submit(q)
+}
+
+// ReadAll starts reads of keys that are all in one partition.
+func (s *Store) ReadAll(partition int, queries []Query) []*batch.Call[Query, Reading] {
+	return s.parts[partition].reads.SubmitAll(queries)
+}
+
+func (s *Store) read(ctx context.Context, p *partition, queries []Query) ([]Reading, error) {
+	m := mget{p: p, args: make([]string, 0, len(queries)+2)}
+	for _, q := range queries {
+		m.args = append(m.args, p.entry(q.Key))
+	}
+	return s.judge(ctx, &m, queries)
+}
+
+// judge fetches what m lacks of the entries, which are its first keys, and holds
+// them against the head and their stamps.
+func (s *Store) judge(ctx context.Context, m *mget, queries []Query) ([]Reading, error) {
+	m.args = append(m.args, m.p.head())
+	for _, q := range queries {
+		cache, _ := coherence.SplitKey(q.Key)
+		m.want(stampName{cache, true})
+		for _, tag := range q.Tags {
+			m.want(stampName{tag, false})
+		}
+	}
+	if err := m.fetch(ctx, s); err != nil {
+		return nil, err
+	}
+
+	head := parseHead(m.p.index, m.values[len(queries)])
+	readings := make([]Reading, len(queries))
+	for i, q := range queries {
+		r := &readings[i]
+		r.parse(head, m.values[i])
+		cache, _ := coherence.SplitKey(q.Key)
+		if r.State == Live && r.apply(m.stamp(stampName{cache, true})) == coherence.Dead {
+			r.State = CacheCleared
+		}
+		if r.State == Live {
+			for _, tag := range r.Entry.Tags {
+				m.want(stampName{tag, false})
+			}
+		}
+	}
+	// A stamp read later than its entry is fine: if it vouches for the entry
+	// now, it did then.
+	if err := m.fetch(ctx, s); err != nil {
+		return nil, err
+	}
+	for i := range readings {
+		r := &readings[i]
+		for _, tag := range r.Entry.Tags {
+			if r.State == Live && r.apply(m.stamp(stampName{tag, false})) == coherence.Dead {
+				r.State, r.Culprit = TagInvalidated, tag
+			}
+		}
+	}
+	return readings, nil
+}
+
+func (r *Reading) parse(head Head, raw string) {
+	r.Head = head
+	if raw == "" {
+		return
+	}
+	e, ok := parseHeader(raw)
+	if !ok {
+		r.State = Unreadable
+		return
+	}
+	switch r.Entry = e; {
+	case !r.Entry.parseBody(raw[headerBytes:]):
+		r.State = Unreadable
+	case head.Epoch == 0 || e.Version.Epoch != head.Epoch: // Guard 1.
+		r.State = OtherEpoch
+	case e.Seq < head.Cleared:
+		r.State = NamespaceCleared
+	default:
+		r.State = Live
+	}
+}
+
+func (r *Reading) apply(stamp tagindex.Stamp) coherence.Verdict {
+	verdict := stamp.Judge(r.Head.Epoch, r.Entry.Seq)
+	if verdict == coherence.Expired {
+		r.Entry.Expired, r.Entry.Fresh = true, min(r.Entry.Fresh, stamp.SoftAt)
+	}
+	return verdict
+}
+
+type stampName struct {
+	name    string
+	ofCache bool
+}
+
+// mget gathers keys, each stamp once, and fetches those that are new.
+type mget struct {
+	p      *partition
+	args   []string
+	values []string
+	stamps map[stampName]int
+}
+
+func (m *mget) want(n stampName) {
+	if _, ok := m.stamps[n]; ok {
+		return
+	}
+	if m.stamps == nil {
+		m.stamps = make(map[stampName]int)
+	}
+	m.stamps[n] = len(m.args)
+	if n.ofCache {
+		m.args = append(m.args, m.p.cacheStamp(n.name))
+	} else {
+		m.args = append(m.args, m.p.stamp(n.name))
+	}
+}
+
+func (m *mget) stamp(n stampName) tagindex.Stamp { return tagindex.ParseStamp(m.values[m.stamps[n]]) }
+
+func (m *mget) fetch(ctx context.Context, s *Store) error {
+	keys := m.args[len(m.values):]
+	if len(keys) == 0 {
+		return nil
+	}
+	replies, err := s.rdb.MGet(ctx, keys...).Result()
+	if err == nil && len(replies) != len(keys) {
+		err = fmt.Errorf("%d replies for %d keys", len(replies), len(keys))
+	}
+	if err != nil {
+		return fmt.Errorf("read entries: %w", err)
+	}
+	for _, reply := range replies {
+		value, _ := reply.(string)
+		m.values = append(m.values, value)
+	}
+	return nil
+}

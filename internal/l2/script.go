@@ -1,0 +1,150 @@
+package l2
+
+import (
+	"context"
+	"crypto/sha1"
+	"embed"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"regexp"
+	"strings"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/knell/knell/internal/coherence"
+)
+
+//go:embed lua/*.lua
+var sources embed.FS
+
+var (
+	renewScript      = compose("head", "epoch", "renew")
+	invalidateScript = compose("head", "epoch", "commit", "invalidate")
+	setScript        = compose("head", "epoch", "commit", "entry", "set")
+	fillScript       = compose("head", "entry", "fill")
+	touchScript      = compose("head", "entry", "touch")
+	lockScript       = compose("head", "entry", "lock")
+	holdScript       = compose("head", "entry", "hold")
+	nudgeScript      = compose("nudge")
+)
+
+// Source returns the text of the script with the given name, such as "fill", or
+// "" if there is none. It is for tools that load or recognise the scripts.
+func Source(name string) string {
+	for _, s := range []*script{renewScript, invalidateScript, setScript, fillScript, touchScript, lockScript, holdScript} {
+		if s.name == name {
+			return s.source
+		}
+	}
+	return ""
+}
+
+type script struct{ name, source, sha string }
+
+// compose joins Lua files into one script, since Redis has no imports.
+func compose(files ...string) *script {
+	var source strings.Builder
+	for _, file := range files {
+		text, err := sources.ReadFile("lua/" + file + ".lua")
+		if err != nil {
+			panic(err) // The files are embedded.
+		}
+		source.Write(text)
+	}
+	sum := sha1.Sum([]byte(source.String()))
+	return &script{files[len(files)-1], source.String(), hex.EncodeToString(sum[:])}
+}
+
+// invocation is one run of a script. args has go-redis's own loose type.
+type invocation struct {
+	script *script
+	keys   []string
+	args   []any
+}
+
+// result is a script's reply, which is always a list of strings.
+type result struct {
+	fields []string
+	err    error
+}
+
+func (s *Store) run(ctx context.Context, in invocation) ([]string, error) {
+	cmd := s.rdb.EvalSha(ctx, in.script.sha, in.keys, in.args...)
+	if redis.HasErrorPrefix(cmd.Err(), "NOSCRIPT") {
+		cmd = s.rdb.Eval(ctx, in.script.source, in.keys, in.args...)
+	}
+	fields, err := cmd.StringSlice()
+	return fields, s.explain(in, err)
+}
+
+// runAll pipelines scripts. One that Redis does not know is sent again by
+// itself, which teaches it to Redis for the rest.
+func (s *Store) runAll(ctx context.Context, ins []invocation) ([]result, error) {
+	results := make([]result, len(ins))
+	if len(ins) == 1 {
+		results[0].fields, results[0].err = s.run(ctx, ins[0])
+		return results, nil
+	}
+	pipe := s.rdb.Pipeline()
+	cmds := make([]*redis.Cmd, len(ins))
+	for i, in := range ins {
+		cmds[i] = pipe.EvalSha(ctx, in.script.sha, in.keys, in.args...)
+	}
+	if _, err := pipe.Exec(ctx); err != nil && !errors.As(err, new(redis.Error)) {
+		return nil, fmt.Errorf("run scripts: %w", err)
+	}
+	for i, cmd := range cmds {
+		r := &results[i]
+		if redis.HasErrorPrefix(cmd.Err(), "NOSCRIPT") {
+			r.fields, r.err = s.run(ctx, ins[i])
+			continue
+		}
+		r.fields, r.err = cmd.StringSlice()
+		r.err = s.explain(ins[i], r.err)
+	}
+	return results, nil
+}
+
+// ErrFormat reports a head in a format that this version cannot read.
+var ErrFormat = errors.New("the namespace is in a newer format than this version of knell reads")
+
+// ErrNoRoom reports a write that Redis refused because its memory is full.
+var ErrNoRoom = errors.New("redis is out of memory")
+
+var raised = regexp.MustCompile(`KNELL_(SETTINGS|FORMAT) (\S+) `)
+
+func (s *Store) explain(in invocation, err error) error {
+	if err == nil {
+		return nil
+	}
+	switch m := raised.FindStringSubmatch(err.Error()); {
+	case m != nil && m[1] == "FORMAT":
+		return fmt.Errorf("%w (format %s)", ErrFormat, m[2])
+	case m != nil:
+		if differs := s.opts.Settings.Agree(m[2]); differs != nil {
+			return differs
+		}
+	case strings.Contains(err.Error(), "OOM command not allowed"):
+		return ErrNoRoom
+	}
+	return fmt.Errorf("%s script: %w", in.script.name, err)
+}
+
+// NewID returns 16 random hexadecimal digits, to name a writer or an operation.
+func NewID() string { return coherence.Epoch(rand.Uint64()).String() }
+
+// Known is what the caller knew before asking. A script that finds the head
+// behind it starts a new epoch.
+type Known struct {
+	coherence.Position
+	// Stream is the end of the stream, where a new epoch's requests start.
+	Stream coherence.Progress
+}
+
+func (s *Store) epochArgs(nonce string, k Known, more ...any) []any {
+	return append([]any{nonce, s.settings, k.Epoch.String(), k.Seq, streamText(k.Stream.Stream), k.Stream.Seq}, more...)
+}
+
+func streamText(id coherence.StreamID) string { return coherence.Epoch(id).String() }

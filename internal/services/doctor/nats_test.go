@@ -1,0 +1,134 @@
+package doctor
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/nats-io/nats-server/v2/server"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/knell/knell"
+	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/testenv"
+)
+
+func findStream(t *testing.T, n *testenv.NATSServer) jetstream.Stream {
+	t.Helper()
+	js, err := jetstream.New(n.Conn(t))
+	must(t, err)
+	stream, err := bus.FindStream(t.Context(), js, "shop")
+	must(t, err)
+	return stream
+}
+
+// configuredNATS starts a server from a configuration file, and returns its host:port.
+func configuredNATS(t *testing.T, config string) string {
+	t.Helper()
+	dir := t.TempDir()
+	file := filepath.Join(dir, "nats.conf")
+	must(t, os.WriteFile(file, []byte(config), 0o600))
+	opts, err := server.ProcessConfigFile(file)
+	must(t, err)
+	opts.Host, opts.Port, opts.StoreDir, opts.NoSigs = "127.0.0.1", server.RANDOM_PORT, dir, true
+	s, err := server.NewServer(opts)
+	must(t, err)
+	s.Start()
+	t.Cleanup(func() { s.Shutdown(); s.WaitForShutdown() })
+	if !s.ReadyForConnections(testenv.Patience) {
+		t.Fatal("NATS did not start")
+	}
+	return s.Addr().String()
+}
+
+func TestFollowingThePermissionAdviceIsEnough(t *testing.T) {
+	t.Parallel()
+	r := testenv.Redis(t, bounded...)
+	allowed := map[string]string{"publish": `"none"`, "subscribe": `"none"`}
+	var url string
+	// The stream can be looked for only after the first round.
+	for round := range 3 {
+		url = "nats://app:hunter2@" + configuredNATS(t, fmt.Sprintf(`jetstream: enabled
+			authorization { users = [{user: app, password: hunter2, permissions: {publish: [%s], subscribe: [%s]}}] }`,
+			allowed["publish"], allowed["subscribe"]))
+		report := examine(t, r.Addr(), url)
+		switch round {
+		case 0:
+			want(t, report, Fail, "nats.permissions", "knell.shop.event")
+			want(t, report, Fail, "nats.permissions", "_knell.shop.feed.>")
+			want(t, report, Fail, "nats.permissions", "knell-rpc.*.invalidate")
+		case 1:
+			want(t, report, Fail, "nats.permissions", "$JS.API.STREAM.CREATE.KNELL_shop")
+		default:
+			wantClean(t, report)
+		}
+		for _, f := range report.Findings {
+			if words := strings.Fields(f.Fix); f.Check == "nats.permissions" && f.Level == Fail {
+				allowed[words[1]] += `, "` + strings.Join(words[3:], `", "`) + `"`
+			}
+		}
+	}
+	work(t, r.Addr(), url, knell.Config{Strict: true, MaxStaleness: 200 * time.Millisecond})
+}
+
+func TestNATSFaults(t *testing.T) {
+	t.Parallel()
+	r := testenv.Redis(t)
+	const account = "jetstream: enabled\nno_auth_user: u\naccounts { A { users: [{user: u, password: p}], %s } }"
+	for _, c := range []struct {
+		config       string
+		level        Level
+		check, words string
+	}{
+		{"port: -1", Fail, "nats.jetstream", "not enabled"},
+		{fmt.Sprintf(account, ""), Fail, "nats.jetstream", "not enabled"},
+		{fmt.Sprintf(account, "jetstream: {max_file: 10MB}"), Fail, "stream", "max_file"},
+		{"jetstream: enabled\nmax_payload: 64KB", Warn, "nats.payload", "65536"},
+		{"authorization { token: hunter2 }", Fail, "nats.connection", "KNELL_NATS_TOKEN"},
+	} {
+		want(t, examine(t, r.Addr(), configuredNATS(t, c.config)), c.level, c.check, c.words)
+	}
+}
+
+func TestOperatorsStreams(t *testing.T) {
+	t.Parallel()
+	r, n := testenv.Redis(t), testenv.NATS(t)
+	js, err := jetstream.New(n.Conn(t))
+	must(t, err)
+	type config = jetstream.StreamConfig
+	for _, c := range []struct {
+		config       config
+		level        Level
+		check, words string
+	}{
+		{config{}, Warn, "stream.republish", "edit OWN --republish-source 'knell.shop.>'"},
+		{config{}, Warn, "stream.limits", "grows for ever"},
+		{config{Retention: jetstream.WorkQueuePolicy}, Fail, "stream", "retention must be limits"},
+		{config{Subjects: []string{"knell.shop.invalidate"}}, Fail, "stream", "must include"},
+		{config{Subjects: []string{"knell.shop.event"}}, Fail, "stream", "both subjects"},
+		{config{Storage: jetstream.MemoryStorage}, Warn, "stream.storage", "file storage"},
+		{config{MaxMsgs: 1e6, Discard: jetstream.DiscardNew}, Warn, "stream.limits", "--discard old"},
+		{config{MaxAge: time.Minute}, Warn, "stream.limits", "max_age is 1m0s"},
+		{config{MaxMsgsPerSubject: 1}, Warn, "stream.limits", "max_msgs_per_subject is 1"},
+		{config{MaxMsgSize: 1024}, Warn, "stream.limits", "max_msg_size"},
+		{config{Metadata: map[string]string{"knell.settings.shop": "what"}}, Fail, "namespace.settings", "cannot read"},
+	} {
+		if c.config.Name = "OWN"; c.config.Subjects == nil {
+			c.config.Subjects = []string{"knell.>"}
+		}
+		_, err := js.CreateStream(t.Context(), c.config)
+		must(t, err)
+		want(t, examine(t, r.Addr(), n.URL()), c.level, c.check, c.words)
+		must(t, js.DeleteStream(t.Context(), "OWN"))
+	}
+}
+
+func TestOneReplicaOnACluster(t *testing.T) {
+	t.Parallel()
+	r, n := testenv.Redis(t), testenv.NATSCluster(t)
+	work(t, r.Addr(), n.URL(), knell.Config{StreamReplicas: 1, Timeout: testenv.Patience})
+	want(t, examine(t, r.Addr(), n.URL()), Warn, "stream.replicas", "edit KNELL_shop --replicas 3")
+}

@@ -1,0 +1,133 @@
+// Package tagindex makes invalidating a tag cost the same whatever its size.
+// Entries depend on one small record per tag, a cell in L1 and a stamp in L2,
+// and invalidating the tag changes only that record. A separate index of
+// members serves listing, and safety never rests on it.
+package tagindex
+
+import (
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/knell/knell/internal/coherence"
+)
+
+// Cell is the newest invalidation of a tag in one partition, shared by the L1
+// entries that carry the tag. The zero value has seen none.
+type Cell struct {
+	// either joins hard and soft, so that a hit makes one comparison.
+	either, hard, soft atomicCause
+	softAt             atomic.Int64
+	tag                string
+	refs               int
+}
+
+type atomicCause struct{ seq, tick atomic.Uint64 }
+
+func (a *atomicCause) hits(b coherence.Basis) bool {
+	return a.seq.Load() > b.Seq || a.tick.Load() > b.Tick
+}
+
+func (a *atomicCause) join(c coherence.Cause) {
+	a.seq.Store(max(a.seq.Load(), c.Seq))
+	a.tick.Store(max(a.tick.Load(), c.Tick))
+}
+
+// Tag returns the tag that the cell stands for.
+func (c *Cell) Tag() string { return c.tag }
+
+// Clear reports whether nothing newer than b has touched the cell.
+func (c *Cell) Clear(b coherence.Basis) bool { return !c.either.hits(b) }
+
+// Judge returns the verdict on a value and, if it is expired, since when.
+func (c *Cell) Judge(b coherence.Basis) (coherence.Verdict, coherence.Instant) {
+	switch {
+	case c.hard.hits(b):
+		return coherence.Dead, 0
+	case c.soft.hits(b):
+		return coherence.Expired, coherence.Instant(c.softAt.Load())
+	}
+	return coherence.Valid, 0
+}
+
+// Strike records an invalidation. Calls must not overlap.
+func (c *Cell) Strike(cause coherence.Cause, soft bool, now coherence.Instant) {
+	into := &c.hard
+	if soft {
+		c.softAt.Store(int64(now))
+		into = &c.soft
+	}
+	into.join(cause)
+	c.either.join(cause)
+}
+
+// Cells holds one partition's cells, each for as long as an entry refers to it.
+// The zero value is ready for use.
+type Cells struct {
+	mu    sync.Mutex
+	byTag map[string]*Cell
+}
+
+// Acquire returns the cells of tags, to be given back with [Cells.Release].
+func (t *Cells) Acquire(tags []string) []*Cell {
+	if len(tags) == 0 {
+		return nil
+	}
+	cells := make([]*Cell, len(tags))
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.byTag == nil {
+		t.byTag = make(map[string]*Cell)
+	}
+	for i, tag := range tags {
+		c := t.byTag[tag]
+		if c == nil {
+			// The tag may be a slice of a whole Redis reply.
+			c = &Cell{tag: strings.Clone(tag)}
+			t.byTag[c.tag] = c
+		}
+		c.refs++
+		cells[i] = c
+	}
+	return cells
+}
+
+// Retain adds a reference to cells that are already held.
+func (t *Cells) Retain(cells []*Cell) { t.count(cells, 1) }
+
+// Release gives cells back, and forgets those that nothing refers to.
+func (t *Cells) Release(cells []*Cell) { t.count(cells, -1) }
+
+func (t *Cells) count(cells []*Cell, delta int) {
+	if len(cells) == 0 {
+		return
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, c := range cells {
+		if c.refs += delta; c.refs == 0 {
+			delete(t.byTag, c.tag)
+		}
+	}
+}
+
+// Strike records an invalidation in the cells of tags.
+func (t *Cells) Strike(tags []string, cause coherence.Cause, soft bool, now coherence.Instant) {
+	if len(tags) == 0 {
+		return
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, tag := range tags {
+		if c := t.byTag[tag]; c != nil {
+			c.Strike(cause, soft, now)
+		}
+	}
+}
+
+// Len counts the cells.
+func (t *Cells) Len() int {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return len(t.byTag)
+}
