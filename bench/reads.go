@@ -102,6 +102,8 @@ func (l *lab) otterHit(k keys) func(int) error {
 func l1Hits(l *lab) error {
 	k, client, rdb := zipf(keyCount), l.open(knell.Config{Namespace: "l1"}), l.redisClient()
 	plain, tagged := filled(l, client, "plain", k, 0, 10*keyCount), filled(l, client, "tagged", k, 3, 10*keyCount)
+	// From half full, otter records reads for its eviction policy. With expiry it always does.
+	full := filled(l, client, "full", k, 0, keyCount)
 	otterHit := l.otterHit(k)
 
 	tracking := get(rueidis.NewClient(rueidis.ClientOption{InitAddress: []string{l.redis.Addr()}, ForceSingleClient: true}))
@@ -125,10 +127,11 @@ func l1Hits(l *lab) error {
 
 	for threads := 1; threads <= 2; threads++ {
 		turn := func(op func(int) error) contender { return l.timed(threads, hitStride, op) }
-		s := l.compare(turn(l.knellHit(plain, k)), turn(l.knellHit(tagged, k)), turn(otterHit), turn(rueidisHit), turn(onceHit))
+		s := l.compare(turn(l.knellHit(plain, k)), turn(l.knellHit(tagged, k)), turn(otterHit), turn(rueidisHit), turn(onceHit), turn(l.knellHit(full, k)))
 		work := "L1 hit, " + []string{"1 thread", "2 threads"}[threads-1]
 		l.report.add(row{work, "otter with expiry", duration, s[0].median(), s[2].median(), 1.15})
 		l.report.add(row{work + ", 3 tags", "otter with expiry", duration, s[1].median(), s[2].median(), 1.4})
+		l.report.add(row{work + ", L1 full", "otter with expiry", duration, s[5].median(), s[2].median(), 0})
 		l.report.add(row{work, "rueidis DoCache", duration, s[0].median(), s[3].median(), 0.4})
 		l.report.add(row{work, "go-redis/cache Once", duration, s[0].median(), s[4].median(), 0.4})
 	}
@@ -137,7 +140,7 @@ func l1Hits(l *lab) error {
 	check(ints.Set(l.ctx, 123456, value))
 	l.report.count("L1 hit, string key", testing.AllocsPerRun(10_000, func() { get(plain.Get(l.ctx, k.names[0])) }), "allocations", 0)
 	l.report.count("L1 hit, integer key", testing.AllocsPerRun(10_000, func() { get(ints.Get(l.ctx, 123456)) }), "allocations", 0)
-	return errors.Join(allFromL1(plain), allFromL1(tagged))
+	return errors.Join(allFromL1(plain), allFromL1(tagged), allFromL1(full))
 }
 
 func allFromL1(c *knell.Cache[string, string]) error {

@@ -52,6 +52,7 @@ type otterTable[K comparable] struct {
 	*otter.Cache[K, *Header]
 	format func(K) string
 	parse  func(string) (K, bool)
+	upkeep upkeep
 }
 
 // open makes the core's table. It stays out of line for the reason that [table] gives.
@@ -73,9 +74,8 @@ func (t *otterTable[K]) open(c *core) (get func(K) (*Header, bool), err error) {
 		MaximumWeight:    c.budget.Load().maximum(),
 		Weigher:          func(_ K, h *Header) uint32 { return c.budget.Load().weigh(h.resident()) },
 		OnAtomicDeletion: func(d otter.DeletionEvent[K, *Header]) { c.deleted(d.Value, d.WasEvicted()) },
-		// Waking a goroutine for each eviction costs more than the eviction.
-		Executor: func(maintain func()) { maintain() },
-		Logger:   &otter.NoopLogger{},
+		Executor:         t.upkeep.schedule,
+		Logger:           &otter.NoopLogger{},
 	})
 	if err != nil {
 		return nil, fmt.Errorf("make L1: %w", err)
@@ -98,6 +98,8 @@ func (t *otterTable[K]) update(id string, change func(*Header) *Header) {
 }
 
 func (t *otterTable[K]) compute(key K, change func(*Header) *Header) {
+	t.upkeep.beginWrite()
+	defer t.upkeep.endWrite()
 	t.Compute(key, func(old *Header, _ bool) (*Header, otter.ComputeOp) {
 		switch h := change(old); h {
 		case old:
