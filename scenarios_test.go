@@ -2,10 +2,13 @@ package knell
 
 import (
 	"fmt"
+	"strconv"
 	"testing"
 	"time"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/testenv"
@@ -351,4 +354,32 @@ func (f *fleet) awaitRequestsDone() {
 		info := consumer.CachedInfo()
 		return info.NumPending == 0 && info.NumAckPending == 0
 	})
+}
+
+func TestLargeIndexIsFreedAtTheNextRenewal(t *testing.T) {
+	f := newFleet(t)
+	a := f.join()
+	tags := []string{"large", "small", "larger"}
+	for key, tag := range tags {
+		must(t, a.Set(f.ctx, key, "old", WithTags(tag)))
+		f.db.put(key, "new")
+	}
+	padding := make([]redis.Z, 10_000)
+	for i := range padding {
+		padding[i] = redis.Z{Score: 1e15, Member: "other:" + strconv.Itoa(i)}
+	}
+	must(t, f.rdb.ZAdd(f.ctx, testPrefix+"m:large", padding...).Err())
+	must(t, f.rdb.ZAdd(f.ctx, testPrefix+"m:larger", padding...).Err())
+
+	// Without NATS, nothing prompts a renewal.
+	b := f.join(withoutNATS)
+	must(t, a.client.Close())
+	must(t, b.client.InvalidateTags(f.ctx, tags...))
+	equal(t, "indexes and stamps", len(f.rdb.Keys(f.ctx, testPrefix+"[mt]:*").Val()), 0)
+	equal(t, "members in the trash", f.rdb.ZCard(f.ctx, testPrefix+"trash").Val(), 10_001)
+	for key := range tags {
+		b.expect(key, "new", FromLoader)
+	}
+	b.sync()
+	equal(t, "trash", f.rdb.Exists(f.ctx, testPrefix+"trash").Val(), 0)
 }

@@ -104,15 +104,3 @@ func (c *cycle) run(ctx context.Context, interval time.Duration, job func(ctx co
 		r.end(err)
 	}
 }
-
-// sleep waits for d, and reports false if ctx ended first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return true
-	case <-ctx.Done():
-		return false
-	}
-}

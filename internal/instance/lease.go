@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/poll"
 )
 
 var errUnsettled = errors.New("requests are still waiting to be committed")
@@ -116,7 +117,7 @@ func (in *Instance) Sync(ctx context.Context) error {
 			return ctx.Err()
 		case time.Now().After(giveUp):
 			return unavailable(ctx, errUnsettled)
-		case !sleep(ctx, in.opts.Grace()/4):
+		case !poll.Sleep(ctx, in.opts.Grace()/4):
 			return ctx.Err()
 		}
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/poll"
 )
 
 // errPaused is a timeout that says nothing of NATS.
@@ -84,7 +85,7 @@ func (s *stream) round(ctx context.Context, _ bool) error {
 	if errors.Is(err, errPaused) {
 		err = s.prove(ctx)
 	}
-	if errors.Is(err, bus.ErrShrunk) && sleep(ctx, s.in.opts.Interval()/2) {
+	if errors.Is(err, bus.ErrShrunk) && poll.Sleep(ctx, s.in.opts.Interval()/2) {
 		err = s.prove(ctx)
 	}
 	if ctx.Err() != nil {

@@ -10,6 +10,7 @@ import (
 	"github.com/knell/knell/internal/batch"
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/poll"
 )
 
 const (
@@ -144,7 +145,7 @@ func (u *upkeep) republish(ctx context.Context) error {
 		return false
 	}
 	// Most are merely on their way, or in the stream and not yet read.
-	if !anyMissing() || !sleep(ctx, grace) || !anyMissing() {
+	if !anyMissing() || !poll.Sleep(ctx, grace) || !anyMissing() {
 		return nil
 	}
 	if err := in.stream.cycle.await(ctx); err != nil {

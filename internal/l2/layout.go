@@ -27,7 +27,7 @@ func namespacePrefix(namespace string) string { return "knell:{" + namespace + "
 
 func newPartition(namespace string, index int) *partition {
 	p := &partition{index: index, prefix: namespacePrefix(namespace) + strconv.Itoa(index) + "}:"}
-	for _, name := range []string{"head", "tombstones", "log", "leases", "ops", "scratch"} {
+	for _, name := range []string{"head", "tombstones", "log", "leases", "ops", "trash", "scratch"} {
 		p.shared = append(p.shared, p.prefix+name)
 	}
 	return p

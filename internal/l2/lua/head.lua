@@ -1,7 +1,7 @@
 -- Shared by every script: the partition's keys, and its head.
 
-local HEAD, TOMBS, LOG, LEASES, OPS = KEYS[1], KEYS[2], KEYS[3], KEYS[4], KEYS[5]
-local FIRST_OWN_KEY = 6
+local HEAD, TOMBS, LOG, LEASES, OPS, TRASH = unpack(KEYS, 1, 6)
+local FIRST_OWN_KEY = 7
 
 local taken = 0
 local function arg()

@@ -9,7 +9,7 @@ local entries, caches = number_arg(), number_arg()
 local op = arg()
 local stream, first_request, through = arg(), number_arg(), number_arg()
 
-local MAX_OPS = 1024
+local MAX_OPS, LARGE_TAG = 1024, 10000
 
 local h = open_head()
 
@@ -48,7 +48,14 @@ if soft then
   for i = first_cache, first_tag - 1 do expire_stamp(KEYS[i]) end
   for i = first_tag, #KEYS, 2 do expire_stamp(KEYS[i]) end
 elseif #KEYS >= first_entry then
-  -- UNLINK frees a large member set in the background.
+  -- UNLINK frees a member set on another thread, but a large one then takes a
+  -- core just as the event is on its way. So it waits for the next renewal.
+  for i = first_tag + 1, #KEYS, 2 do
+    if redis.call('ZCARD', KEYS[i]) > LARGE_TAG then
+      redis.call('UNLINK', TRASH)
+      redis.call('RENAME', KEYS[i], TRASH)
+    end
+  end
   redis.call('UNLINK', unpack(KEYS, first_entry))
 end
 

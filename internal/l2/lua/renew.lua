@@ -17,6 +17,7 @@ if h.epoch == known_epoch then
   h.published = math.max(h.published, math.min(published, h.seq))
 end
 save_head(h)
+redis.call('UNLINK', TRASH)
 
 -- Strict: registering in the same step as reading the head means that a sender
 -- either finds this instance, or committed before this read.

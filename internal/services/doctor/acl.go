@@ -19,7 +19,7 @@ type redisUse struct {
 var redisUses = []redisUse{
 	{call: "eval s 1 K"}, {call: "evalsha s 1 K"}, {call: "time"},
 	{call: "get K"}, {call: "mget K"}, {call: "getrange K 0 0"}, {call: "strlen K"}, {call: "set K v"}, {call: "setrange K 0 v"},
-	{call: "del K"}, {call: "unlink K"}, {call: "pttl K"}, {call: "pexpire K 1"},
+	{call: "del K"}, {call: "unlink K"}, {call: "rename K K"}, {call: "pttl K"}, {call: "pexpire K 1"},
 	{call: "hget K f"}, {call: "hgetall K"}, {call: "hlen K"}, {call: "hrandfield K"},
 	{call: "hset K f v"}, {call: "hsetnx K f v"}, {call: "hdel K f"},
 	{call: "zadd K 0 m"}, {call: "zcard K"}, {call: "zcount K 0 0"}, {call: "zmscore K m"}, {call: "zscore K m"},

@@ -11,6 +11,7 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/bus"
+	"github.com/knell/knell/internal/poll"
 )
 
 // A member has two caches, which share the tags. The plain one keeps entries
@@ -135,7 +136,7 @@ func (m *Member) loadMany(ctx context.Context, keys []int) (map[int]row, error) 
 			pause = longTTL
 		}
 	}
-	if !sleep(ctx, pause) {
+	if !poll.Sleep(ctx, pause) {
 		return nil, ctx.Err()
 	}
 	if servesStale(keys[0]) && rand.N(4) == 0 {
@@ -227,19 +228,4 @@ func (m *Member) Settle(ctx context.Context) error {
 	}
 	m.source.confirm(m.id, before)
 	return nil
-}
-
-// sleep waits for d, and reports false if ctx ended first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	if d <= 0 {
-		return ctx.Err() == nil
-	}
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }

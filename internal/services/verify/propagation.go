@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/knell/knell"
+	"github.com/knell/knell/internal/poll"
 )
 
 const (
@@ -30,7 +31,7 @@ func measure(ctx context.Context, members []*Member, rng *rand.Rand) Propagation
 	var samples []time.Duration
 	// At this pace a key's history never fills with promises that are not yet due.
 	pause := max(10*time.Millisecond, members[0].source.spec.MaxStaleness/(Reserved*keptWrites))
-	for n := 0; sleep(ctx, pause); n++ {
+	for n := 0; poll.Sleep(ctx, pause); n++ {
 		from := rng.IntN(len(members))
 		to := (from + 1 + rng.IntN(len(members)-1)) % len(members)
 		d, ok := probe(ctx, members[from], members[to], n%Reserved)
@@ -68,7 +69,7 @@ func probe(ctx context.Context, from, to *Member, key int) (time.Duration, bool)
 			return d, err == nil
 		}
 		// The longer it has taken, the less a fine poll adds.
-		if !sleep(ctx, max(probePoll, d/20)) {
+		if !poll.Sleep(ctx, max(probePoll, d/20)) {
 			return 0, false
 		}
 	}

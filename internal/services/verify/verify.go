@@ -29,6 +29,7 @@ import (
 	"github.com/knell/knell/bus"
 	wire "github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/poll"
 )
 
 const (
@@ -160,7 +161,7 @@ func (f *fleet) run(ctx context.Context) *Report {
 		all.Go(func() { m.Work(ctx, f.opts.Workload) })
 	}
 	all.Go(func() { report.Propagation = measure(ctx, f.members, rand.New(rand.NewPCG(f.opts.Seed, 0))) })
-	for f.opts.Progress != nil && sleep(ctx, time.Second) {
+	for f.opts.Progress != nil && poll.Sleep(ctx, time.Second) {
 		f.opts.Progress(time.Since(began), f.source.Counts())
 	}
 	all.Wait()

@@ -5,6 +5,8 @@ import (
 	"math/rand/v2"
 	"sync"
 	"time"
+
+	"github.com/knell/knell/internal/poll"
 )
 
 const (
@@ -46,7 +48,7 @@ func (m *Member) Work(ctx context.Context, w Workload) {
 
 func (m *Member) readLoop(ctx context.Context, rng *rand.Rand, rate float64) {
 	burst := int64(min(max(rate/burstsPerSecond, 1), maxBurst))
-	for next := time.Now(); sleep(ctx, time.Until(next)); {
+	for next := time.Now(); poll.Sleep(ctx, time.Until(next)); {
 		var t tally
 		limited, cancel := context.WithTimeout(ctx, callLimit)
 		for n := int64(0); n < burst && limited.Err() == nil; n++ {
@@ -78,7 +80,7 @@ func (m *Member) neighbours(key int) []int {
 }
 
 func (m *Member) writeLoop(ctx context.Context, rng *rand.Rand, rate float64) {
-	for sleep(ctx, time.Duration(rng.ExpFloat64()/rate*float64(time.Second))) {
+	for poll.Sleep(ctx, time.Duration(rng.ExpFloat64()/rate*float64(time.Second))) {
 		limited, cancel := context.WithTimeout(context.WithoutCancel(ctx), callLimit)
 		m.writeOnce(limited, rng)
 		cancel()
