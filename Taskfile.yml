@@ -21,17 +21,17 @@ tasks:
         cmd: go -C {{.ITEM}} test -count=1 ./... {{.CLI_ARGS}}
 
   lint:
-    desc: Run golangci-lint on every module, tests included
+    desc: Run golangci-lint on every module, tests included (FLAGS are for the compiler)
     deps: [linter]
     cmds:
       - for: { var: MODULES }
-        cmd: cd {{.ITEM}} && {{.LINT}} run ./... {{.CLI_ARGS}}
+        cmd: cd {{.ITEM}} && GOFLAGS="$(go env GOFLAGS) {{.FLAGS}}" {{.LINT}} run ./... {{.CLI_ARGS}}
 
   vet:
-    desc: Run go vet and the compiler on every module, tests included
+    desc: Run go vet and the compiler on every module, tests included (FLAGS are for the compiler)
     cmds:
       - for: { var: MODULES }
-        cmd: go -C {{.ITEM}} vet ./... && go -C {{.ITEM}} build -o /dev/null ./...
+        cmd: go -C {{.ITEM}} vet {{.FLAGS}} ./... && go -C {{.ITEM}} build {{.FLAGS}} -o /dev/null ./...
 
   api:
     desc: Add what is new in the Go API, the flags and the routes to the lists in api/
@@ -88,6 +88,16 @@ tasks:
     desc: Build a static knell command into dist/
     cmd: CGO_ENABLED=0 go build -trimpath -ldflags '-s -w' -o dist/ ./cmd/knell
 
+  compose:
+    desc: Build the image, bring compose.yaml up, run knell verify in it, and take it down
+    env:
+      COMPOSE_PROJECT_NAME: knell-trial
+    cmds:
+      - GOOS=linux ./task dist
+      - defer: docker compose down --volumes --rmi local
+      - docker compose up --build --detach
+      - docker compose run --rm knell verify {{.CLI_ARGS}}
+
   redis:
     internal: true
     silent: true
@@ -121,5 +131,5 @@ tasks:
     cmd: go -C tools build -modfile=nats.mod -gcflags 'github.com/...=-N -l -dwarf=false' -ldflags '-s -w' -o ../bin/ github.com/nats-io/natscli/nats
 
   linter:
-    internal: true
+    desc: Build the pinned golangci-lint into bin/
     cmd: go -C tools build -modfile=lint.mod -o ../bin/ github.com/golangci/golangci-lint/v2/cmd/golangci-lint

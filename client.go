@@ -105,7 +105,7 @@ func (c *Client) invalidate(ctx context.Context, op string, change coherence.Cha
 
 // Sync catches up with everything that is committed now, and commits the
 // requests that the stream holds. Call it before a read that must see another
-// instance's invalidation. It fails with [ErrUnavailable] without Redis.
+// instance's invalidation. It fails with [ErrUnavailable] if Redis is out of reach.
 func (c *Client) Sync(ctx context.Context) error { return wrap("sync", c.in.Sync(ctx)) }
 
 // Close cancels running loads, leaves the namespace and waits for the client's

@@ -17,7 +17,7 @@ var (
 	ErrMiss = errors.New("knell: not cached")
 	// ErrConflict is returned by a compare-and-set or -delete that changed nothing.
 	ErrConflict = instance.ErrConflict
-	// ErrClosed is returned by every call after [Client.Close].
+	// ErrClosed is returned by reads and writes after [Client.Close].
 	ErrClosed = instance.ErrClosed
 	// ErrUnavailable is returned by a call that needs Redis and cannot use it.
 	// Get never returns it: it loads instead.

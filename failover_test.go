@@ -1,9 +1,11 @@
 package knell
 
 import (
+	"context"
 	"fmt"
 	"net"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -71,6 +73,26 @@ func TestWaitReplicas(t *testing.T) {
 	must(t, server.Pause())
 	wantErr(t, f.join(waits(3*time.Second)).Invalidate(f.ctx, 1), ErrNotReplicated)
 	must(t, server.Resume())
+}
+
+func TestWaitReplicasOnCluster(t *testing.T) {
+	ctx, rdb := testenv.Context(t), testenv.RedisCluster(t, 1).Client(t)
+	open := func(replicas int, timeout time.Duration) *Client {
+		client, err := Open(ctx, Config{Redis: rdb, Namespace: testNamespace, MaxStaleness: testStaleness, WaitReplicas: replicas, Timeout: timeout})
+		must(t, err)
+		t.Cleanup(func() { _ = client.Close() })
+		return client
+	}
+	// A tag is committed to every partition, and so on every shard.
+	must(t, open(1, testenv.Patience).InvalidateTags(ctx, "brand:7"))
+	var logged atomic.Int64
+	must(t, rdb.ForEachSlave(ctx, func(ctx context.Context, replica *redis.Client) error {
+		logs, err := replica.Keys(ctx, "knell:*:log").Result()
+		logged.Add(int64(len(logs)))
+		return err
+	}))
+	equal(t, "partitions whose log is on a replica", logged.Load(), 16)
+	wantErr(t, open(2, 3*time.Second).InvalidateKeys(ctx, "product:1"), ErrNotReplicated)
 }
 
 func TestInstanceLeftOnTheOldPrimary(t *testing.T) {

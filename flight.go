@@ -163,6 +163,13 @@ func (c *Cache[K, V]) refresh(ctx context.Context, refs []ref[K], src source[K, 
 	if len(refs) == 0 || src.none() {
 		return
 	}
+	if len(refs) > 1 && src.many == nil {
+		// Each key is a call of the loader, and so takes a place of its own.
+		for i := range refs {
+			c.refresh(ctx, refs[i:i+1], src)
+		}
+		return
+	}
 	select {
 	case c.refreshes <- struct{}{}:
 	default:

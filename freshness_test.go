@@ -6,7 +6,10 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/alicebob/miniredis/v2"
+
 	"github.com/knell/knell/bus"
+	"github.com/knell/knell/internal/testenv"
 )
 
 var errSource = errors.New("the source is down")
@@ -279,6 +282,21 @@ func TestTouchWithoutL2(t *testing.T) {
 			equal(t, "TTL", a.expect(1, "value").TTL, time.Hour)
 		}
 	}, forgiving)
+}
+
+// Only miniredis can be given a wall clock other than this host's.
+func TestSkewedWallClockKeepsLifetimes(t *testing.T) {
+	for _, skew := range []time.Duration{-15 * time.Minute, 15 * time.Minute} {
+		server := miniredis.RunT(t)
+		server.SetTime(time.Now().Add(skew))
+		f := &fleet{t: t, rdb: testenv.RedisClient(t, server.Addr())}
+		onIt := withConfig(func(cfg *Config) { *cfg = f.config() })
+		writer, reader := lone(t, newTable(), onIt), lone(t, newTable(), onIt)
+		must(t, writer.Set(writer.ctx, 1, "value", WithTTL(10*time.Minute)))
+		if ttl := reader.expect(1, "value", FromL2).TTL; ttl > 10*time.Minute+time.Millisecond || ttl < 9*time.Minute {
+			t.Errorf("with a skew of %v the TTL is %v, want ten minutes", skew, ttl)
+		}
+	}
 }
 
 // Deadlines are on Redis's clock, which each instance maps to its own.

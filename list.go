@@ -46,7 +46,7 @@ func (c *Cache[K, V]) tagged(tag string) (names []string) {
 }
 
 // TagMembers visits, in no order, the full keys of the live L2 entries that
-// carry a tag. Without Redis it lists L1. After an error it stops.
+// carry a tag. A client with no Redis lists L1. After an error it stops.
 //
 // It reads each member, and is meant for inspection. If the index changes
 // meanwhile a key may come twice, and if Redis has evicted it the list is

@@ -40,7 +40,8 @@ func TagKey[K comparable](ctx context.Context, key K, tags ...string) {
 func (c *Cache[K, V]) idOf(key K) string { return c.format(key) }
 
 // SetTTL gives the entries that a loader is loading a TTL of their own. Zero or
-// less, as for a token that has run out, is the same as [NoStore].
+// less, as for a token that has run out, is the same as [NoStore]. An absence
+// lasts no longer than NotFoundTTL all the same.
 func SetTTL(ctx context.Context, ttl time.Duration) {
 	loadingFrom(ctx).update(func(l *loading) { l.ttl, l.noStore = min(ttl, maxDuration), l.noStore || ttl <= 0 })
 }

@@ -237,7 +237,12 @@ func TestLoadsAndRefreshesAreCapped(t *testing.T) {
 			equal(t, "stale", a.expect(key, "value").Stale, true)
 		}
 		time.Sleep(time.Minute)
-		equal(t, "most refreshes at once", most.Load(), 2)
+		equal(t, "most refreshes at once", most.Swap(0), 2)
+
+		time.Sleep(2 * time.Minute)
+		must(t, second(a.GetMany(a.ctx, 0, 1, 2, 3, 4, 5)))
+		time.Sleep(time.Minute)
+		equal(t, "most refreshes at once from a batch", most.Load(), 2)
 	}, slow)
 }
 
@@ -416,6 +421,23 @@ func TestAbsenceIsCached(t *testing.T) {
 	absent(forgetful, 4, FromLoader)
 }
 
+func TestSetTTLShortensButNeverStretchesAnAbsence(t *testing.T) {
+	for asked, want := range map[time.Duration]time.Duration{24 * time.Hour: 30 * time.Second, time.Second: time.Second} {
+		bubble(t, func(t *testing.T, _ *table, a *node) {
+			a.expectMany("map[1:one]", 1, 2)
+			equal(t, "TTL of the value", a.expect(1, "one").TTL, asked)
+			absence, err := a.Peek(a.ctx, 2)
+			wantErr(t, err, ErrNotFound)
+			equal(t, "TTL of the absence", absence.TTL, want)
+		}, withOptions(func(o *Options[int, string]) {
+			o.LoadMany = func(ctx context.Context, _ []int) (map[int]string, error) {
+				SetTTL(ctx, asked)
+				return map[int]string{1: "one"}, nil
+			}
+		}))
+	}
+}
+
 func TestCooldownCallbacksMayUseTheClient(t *testing.T) {
 	var a *node
 	entered, sizes := make(chan string, 1), make(chan int, 2)
@@ -464,6 +486,11 @@ func TestCooldown(t *testing.T) {
 
 	must(t, b.Invalidate(f.ctx, 1))
 	a.sync()
+	cooling(10 * time.Second)
+
+	// A success starts the ladder anew.
+	skipped.Add(int64(10 * time.Second))
+	must(t, second(a.GetWith(f.ctx, 1, func(ctx context.Context, _ int) (string, error) { NoStore(ctx); return "", nil })))
 	cooling(10 * time.Second)
 
 	// The failure is this instance's alone, and does not keep it from L2.

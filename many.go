@@ -8,9 +8,9 @@ import (
 // maxReportedErrors bounds the error of a batch in which every key fails.
 const maxReportedErrors = 8
 
-// GetMany is [Cache.Get] for several keys. L2 is read in one round trip, and
-// LoadMany is called once for all that is missing. Keys that the source does not
-// have are left out of the result.
+// GetMany is [Cache.Get] for several keys. Its L2 reads are pipelined, and
+// LoadMany gets all that is missing at once, but for keys that others are loading.
+// Keys that the source does not have are left out of the result.
 //
 // If some keys fail, it returns the values of the others with the error.
 func (c *Cache[K, V]) GetMany(ctx context.Context, keys ...K) (map[K]V, error) {

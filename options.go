@@ -24,7 +24,7 @@ const (
 	maxDuration = 10 * 365 * 24 * time.Hour
 )
 
-// Options configure a [Cache]. Every field is optional.
+// Options configure a [Cache]. Every field is optional, but see Key.
 type Options[K comparable, V any] struct {
 	// Load reads one value from the source, and returns [ErrNotFound] if there is
 	// none. It may call [Tag], [SetTTL] and [NoStore]. Its context has the values
@@ -177,7 +177,7 @@ func (o *Options[K, V]) grace() time.Duration { return max(o.StaleWhileRevalidat
 func (o *Options[K, V]) lifetime(asked time.Duration, absent bool) (ttl, grace time.Duration) {
 	ttl, grace = cmp.Or(asked, o.TTL), o.grace()
 	if absent {
-		ttl, grace = cmp.Or(asked, o.NotFoundTTL), 0
+		ttl, grace = min(cmp.Or(asked, o.NotFoundTTL), o.NotFoundTTL), 0
 	}
 	return ttl - time.Duration(rand.Float64()*o.Jitter*float64(ttl)), grace
 }

@@ -273,6 +273,18 @@ func (f *fleet) post(n *node, fill func(*bus.Event)) {
 	must(f.t, err)
 }
 
+func TestLagIsWhatTheLastRenewalReplayed(t *testing.T) {
+	f := newFleet(t)
+	reader, sender := f.join(withoutNATS), f.join(withoutNATS)
+	for key := range 3 {
+		must(t, sender.Invalidate(f.ctx, key))
+	}
+	for _, want := range []uint64{3, 0} {
+		reader.sync()
+		equal(t, "lag", reader.client.Stats().Lag, want)
+	}
+}
+
 func TestEventsTwiceAndOutOfOrder(t *testing.T) {
 	f := newFleet(t)
 	reader, sender := f.join(), f.join(withoutNATS)

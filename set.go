@@ -30,7 +30,7 @@ func WithTTL(ttl time.Duration) SetOption { return func(o *setOptions) { o.ttl =
 // Its result means what that of [Cache.Invalidate] does.
 //
 // If an invalidation or another Set of the key comes while it runs, or Redis is
-// out of reach, it only invalidates. It cannot tell that the value was already
+// full or out of reach, it only invalidates. It cannot tell that the value was already
 // out of date when it was called, so after a write to the source prefer
 // Invalidate. A value or tag that breaks a limit is refused, and nothing changes.
 func (c *Cache[K, V]) Set(ctx context.Context, key K, value V, opts ...SetOption) error {
@@ -42,8 +42,8 @@ func (c *Cache[K, V]) Set(ctx context.Context, key K, value V, opts ...SetOption
 // otherwise returns [ErrConflict]. The zero Version matches a key that holds no
 // value. It returns the new version, which is zero if Redis had no room.
 //
-// The version from a load that was not stored always conflicts: read again. It
-// needs Redis to be within reach, and a cache that is not LocalOnly.
+// The version from a load that was not stored always conflicts: read again. In a
+// fleet it needs Redis to be within reach, and a cache that is not LocalOnly.
 func (c *Cache[K, V]) CompareAndSet(ctx context.Context, key K, version Version, value V, opts ...SetOption) (Version, error) {
 	written, err := c.write(ctx, key, &value, &version, opts)
 	return Version{written}, wrap("compare and set", err)

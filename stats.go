@@ -18,9 +18,9 @@ const (
 	RedisDown State = "redis-down"
 	// NATSDown: invalidations spread through Redis, within MaxStaleness.
 	NATSDown State = "nats-down"
-	// Isolated: both are out of reach. L1 is off, and every Get loads.
+	// Isolated: both are out of reach. L1 is off, but for Immutable values.
 	Isolated State = "isolated"
-	// Refused: the namespace now has other settings or a newer format. Every Get loads.
+	// Refused: the namespace now has other settings or a newer format. Reads are as in Isolated.
 	Refused State = "refused"
 	Closed  State = "closed"
 )

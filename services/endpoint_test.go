@@ -9,6 +9,7 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nats.go"
 
+	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/services/api"
 	"github.com/knell/knell/internal/testenv"
@@ -49,6 +50,25 @@ func TestEndpointConfirms(t *testing.T) {
 
 	r.redisLink.Cut(link.Both)
 	equal(t, "without Redis", as[api.Invalidated](askOn(t, nc, "shop", `{"keys":["k"]}`).is(200)).Status, api.Queued)
+}
+
+func TestTraceContextReachesTheEvent(t *testing.T) {
+	const traceparent = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01"
+	r, ctx := start(t, serving("shop")), testenv.Context(t)
+	nc := r.nats.Conn(t)
+	events := must(nc.SubscribeSync("knell.shop.event"))(t)
+	check(t, nc.Flush())
+
+	r.purge(`{"keys":["by:http"]}`, "Traceparent", traceparent).is(200)
+	must(nc.RequestMsgWithContext(ctx, &nats.Msg{
+		Subject: api.InvalidateSubject("shop"), Data: []byte(`{"keys":["by:nats"]}`), Header: nats.Header{"traceparent": {traceparent}},
+	}))(t)
+	for unseen := map[string]bool{"by:http": true, "by:nats": true}; len(unseen) > 0; {
+		if e := must(bus.ParseEvent(must(events.NextMsgWithContext(ctx))(t).Data))(t); len(e.Keys) > 0 {
+			equal(t, "trace of "+e.Keys[0], e.Trace, traceparent)
+			delete(unseen, e.Keys[0])
+		}
+	}
 }
 
 func TestEndpointOutlivesOneReplica(t *testing.T) {
@@ -93,7 +113,7 @@ func TestDocumentedPermissionsSuffice(t *testing.T) {
 		}}
 	}
 	service := user("service",
-		[]string{"knell.>", "_knell.>", "$JS.API.>", "$JS.ACK.>", "$JS.FC.>", "_INBOX.>"},
+		[]string{"knell.>", "_knell.>", "$JS.API.>", "$JS.ACK.>", "_INBOX.>"},
 		[]string{"knell-rpc.>", "_knell.>", "$SRV.>", "_INBOX.>"})
 	publisher := user("publisher", []string{"knell-rpc.shop.invalidate"}, []string{"_INBOX.>"})
 	guarded := must(server.NewServer(&server.Options{

@@ -1,7 +1,6 @@
 package services
 
 import (
-	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -31,14 +30,6 @@ func (c *Config) CheckAddress(address string) error {
 		return nil
 	}
 	return fmt.Errorf("%w: %s", ErrExposed, address)
-}
-
-// Listen binds an address that [Config.CheckAddress] accepts. [Server.Serve] adds TLS.
-func (c *Config) Listen(ctx context.Context, address string) (net.Listener, error) {
-	if err := c.CheckAddress(address); err != nil {
-		return nil, err
-	}
-	return new(net.ListenConfig).Listen(ctx, "tcp", address)
 }
 
 func (c *Config) authenticates() bool { return len(c.Tokens) > 0 || c.Verify != nil || c.mutualTLS() }

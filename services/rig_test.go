@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"io"
+	"net"
 	"net/http"
 	"strings"
 	"sync"
@@ -64,7 +65,7 @@ func (w *world) replica(options ...func(*Config)) *replica {
 		option(&cfg)
 	}
 	r.Server = must(New(testenv.Context(t), cfg))(t)
-	ln := must(cfg.Listen(t.Context(), "127.0.0.1:0"))(t)
+	ln := must(net.Listen("tcp", "127.0.0.1:0"))(t)
 	r.url = "http://" + ln.Addr().String()
 	r.client = &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 32}}
 

@@ -24,9 +24,9 @@ const refreshSuffix, unknownSuffix = ".refresh", ".unknown"
 // Snapshot is a dataset in memory. It lives as long as its client, and is safe
 // for concurrent use. Callers share its records and must not change them.
 //
-// A read waits for the sources only if there is no view, or a refresh is overdue
-// by more than the TTL. Without a lease, as when Redis and NATS are both out of
-// reach, every read fetches the dataset anew.
+// A read waits for the sources only if there is no view, its key is unknown, or a
+// refresh is overdue by more than the TTL. Without a lease, as when Redis and NATS
+// are both out of reach, every read fetches the dataset anew.
 type Snapshot[V any] struct {
 	name string
 	opts Options[V]

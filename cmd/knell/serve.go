@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"os/signal"
 	"syscall"
 
@@ -40,7 +41,7 @@ func (f *serveFlags) run(cmd *cobra.Command) (err error) {
 		return usagef("%w", err)
 	}
 	// Binding first means that a port in use leaves Redis and NATS untouched.
-	ln, err := cfg.Listen(ctx, f.listen)
+	ln, err := new(net.ListenConfig).Listen(ctx, "tcp", f.listen)
 	if err != nil {
 		return fmt.Errorf("%w (--listen sets the address)", err)
 	}
