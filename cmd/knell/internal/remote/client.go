@@ -70,9 +70,6 @@ func New(cfg Config) (*Client, error) {
 	return &Client{strings.TrimSuffix(u.String(), "/"), token, cfg.Timeout, &http.Client{Transport: transport, CheckRedirect: stay}}, nil
 }
 
-// String returns the server's URL.
-func (c *Client) String() string { return c.base }
-
 // Close closes the client's idle connections.
 func (c *Client) Close() { c.http.CloseIdleConnections() }
 
