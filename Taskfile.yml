@@ -92,11 +92,14 @@ tasks:
     desc: Build the image, bring compose.yaml up, run knell verify in it, and take it down
     env:
       COMPOSE_PROJECT_NAME: knell-trial
+    vars:
+      COMPOSE:
+        sh: docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose
     cmds:
       - GOOS=linux ./task dist
-      - defer: docker compose down --volumes --rmi local
-      - docker compose up --build --detach
-      - docker compose run --rm knell verify {{.CLI_ARGS}}
+      - defer: "{{.COMPOSE}} down --volumes --rmi local"
+      - "{{.COMPOSE}} up --build --detach"
+      - "{{.COMPOSE}} run --rm knell verify {{.CLI_ARGS}}"
 
   redis:
     internal: true
