@@ -18,7 +18,9 @@ tasks:
       KNELL_TEST_REQUIRE: "1"
     cmds:
       - for: { var: MODULES }
-        cmd: go -C {{.ITEM}} test -count=1 ./... {{.CLI_ARGS}}
+        cmd: cd {{.ITEM}} && go test -count=1 $(go list ./... | grep -v '/integration$') {{.CLI_ARGS}}
+      # By itself, since its leases are real and lapse if compilers take the cores.
+      - go test -count=1 ./integration {{.CLI_ARGS}}
 
   lint:
     desc: Run golangci-lint on every module, tests included (FLAGS are for the compiler)
@@ -134,5 +136,5 @@ tasks:
     cmd: go -C tools build -modfile=nats.mod -gcflags 'github.com/...=-N -l -dwarf=false' -ldflags '-s -w' -o ../bin/ github.com/nats-io/natscli/nats
 
   linter:
-    desc: Build the pinned golangci-lint into bin/
+    internal: true
     cmd: go -C tools build -modfile=lint.mod -o ../bin/ github.com/golangci/golangci-lint/v2/cmd/golangci-lint

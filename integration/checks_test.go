@@ -86,7 +86,7 @@ func (f *fleet) servesL1(modes []mode, procs ...*process) {
 			for _, key := range reserved {
 				f.eventually("a hit in L1", func() error {
 					if a := p.read(m, key); a.From != knell.FromL1 {
-						return fmt.Errorf("%s, %v, key %d: %+v", p.name, m, key, a)
+						return fmt.Errorf("%s, %v, key %d: %+v, with %+v", p.name, m, key, a, p.status())
 					}
 					return nil
 				})

@@ -60,7 +60,7 @@ func (e *redisExam) acl(ctx context.Context, node redis.UniversalClient) {
 	var calls []any // go-redis's own type for arguments
 	for _, use := range redisUses {
 		for _, key := range aclKeys {
-			calls = append(calls, strings.Replace(use.call, "K", "knell:{"+e.namespace+":"+key, 1))
+			calls = append(calls, strings.ReplaceAll(use.call, " K", " knell:{"+e.namespace+":"+key))
 		}
 	}
 	verdicts, err := node.Eval(ctx, verdictsScript, nil, calls...).StringSlice()
