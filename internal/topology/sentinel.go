@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/redis/go-redis/v9"
 
@@ -203,17 +204,25 @@ func (s *Sentinel) FailOver(ctx context.Context) error {
 	if err := setDownAfter("3600000"); err != nil {
 		return fmt.Errorf("fail over: %w", err)
 	}
-	err = poll.Until(ctx, "a sentinel to begin the failover", func() error {
-		return leader.Do(ctx, "sentinel", "failover", MasterName).Err()
-	})
-	if err == nil {
-		err = poll.Until(ctx, "the promotion", func() error {
-			primary, _, err := s.Roles(ctx)
-			if err == nil && primary != heir {
-				return errors.New("the sentinels name the old primary")
-			}
+	err = poll.Until(ctx, "the promotion", func() error {
+		view := redis.NewMapStringStringCmd(ctx, "sentinel", "master", MasterName)
+		if err := leader.Process(ctx, view); err != nil {
 			return err
-		})
+		}
+		// A sentinel may abort a failover that it accepted, and then does not retry.
+		if v := view.Val(); v["port"] != strconv.Itoa(heir.Port()) && !strings.Contains(v["flags"], "failover_in_progress") {
+			if err := leader.Do(ctx, "sentinel", "failover", MasterName).Err(); err != nil {
+				return err
+			}
+		}
+		primary, _, err := s.Roles(ctx)
+		if err == nil && primary != heir {
+			return errors.New("the sentinels name the old primary")
+		}
+		return err
+	})
+	if err != nil {
+		err = fmt.Errorf("%w; the sentinel's log:\n%s", err, s.monitors[0].Log())
 	}
 	return errors.Join(err, setDownAfter(downAfterMillis), heir.allowReplication(ctx))
 }
