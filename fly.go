@@ -11,6 +11,7 @@ import (
 
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/poll"
 )
 
 const (
@@ -115,10 +116,7 @@ func (c *Cache[K, V]) contend(ctx context.Context, flights []*flight[K, V], src 
 			c.counts.lockWaits.Add(int64(busy))
 		}
 		if busy == len(waiting) {
-			select {
-			case <-time.After(pause - rand.N(pause/4)):
-			case <-ctx.Done():
-			}
+			poll.Sleep(ctx, pause-rand.N(pause/4))
 			pause = min(2*pause, slowestPoll)
 		}
 		flights = c.consult(ctx, waiting)

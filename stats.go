@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/instance"
 )
 
 // State says which servers a client can use.
@@ -12,17 +13,17 @@ type State string
 
 // The states. docs/operations.md says how each behaves.
 const (
-	Healthy State = "healthy"
+	Healthy = State(instance.Healthy)
 	// RedisDown: some partition is out of reach. Misses load into L1 alone, and
 	// invalidations are queued in the stream.
-	RedisDown State = "redis-down"
+	RedisDown = State(instance.RedisDown)
 	// NATSDown: invalidations spread through Redis, within MaxStaleness.
-	NATSDown State = "nats-down"
+	NATSDown = State(instance.NATSDown)
 	// Isolated: both are out of reach. L1 is off, but for Immutable values.
-	Isolated State = "isolated"
+	Isolated = State(instance.Isolated)
 	// Refused: the namespace now has other settings or a newer format. Reads are as in Isolated.
-	Refused State = "refused"
-	Closed  State = "closed"
+	Refused = State(instance.Refused)
+	Closed  = State(instance.Closed)
 )
 
 // Stats describe a client. The counts are totals since it opened.

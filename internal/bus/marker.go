@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/knell/knell/internal/poll"
 )
 
 // A marker is an empty event. Its acknowledgement comes from a quorum, so an
@@ -86,10 +88,7 @@ func (b *Bus) Mark(ctx context.Context) (uint64, error) {
 		b.gatherer(name)
 	}
 	// The first to wake takes over, and the rest follow it.
-	select {
-	case <-time.After(rand.N(b.opts.Settings.Grace())):
-	case <-ctx.Done():
-	}
+	poll.Sleep(ctx, rand.N(b.opts.Settings.Grace()))
 	name, _ = b.gatherer("")
 	return b.ask(ctx, cmp.Or(name, b.opts.Instance), true)
 }

@@ -16,7 +16,7 @@ const readUpkeepDelay = time.Millisecond
 // slower, so it waits for the next write or a delay, and otter samples the reads.
 type upkeep struct {
 	writers atomic.Int32
-	// waiting holds one run at most, since otter asks again only after it.
+	// waiting is the run that was last asked for. Any run does all that is due.
 	waiting atomic.Pointer[func()]
 }
 

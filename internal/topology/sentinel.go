@@ -76,13 +76,20 @@ func (s *Sentinel) form(ctx context.Context, args []string) error {
 	return poll.Until(ctx, "the sentinels to meet", func() error { return s.acquainted(ctx) })
 }
 
+// monitored returns what a sentinel knows of the primary.
+func (n *Node) monitored(ctx context.Context) (map[string]string, error) {
+	cmd := redis.NewMapStringStringCmd(ctx, "sentinel", "master", MasterName)
+	err := n.admin.Process(ctx, cmd)
+	return cmd.Val(), err
+}
+
 func (s *Sentinel) acquainted(ctx context.Context) error {
 	for _, n := range s.monitors {
-		cmd := redis.NewMapStringStringCmd(ctx, "sentinel", "master", MasterName)
-		if err := n.admin.Process(ctx, cmd); err != nil {
+		view, err := n.monitored(ctx)
+		if err != nil {
 			return err
 		}
-		peers, replicas := cmd.Val()["num-other-sentinels"], cmd.Val()["num-slaves"]
+		peers, replicas := view["num-other-sentinels"], view["num-slaves"]
 		if peers != strconv.Itoa(sentinels-1) || replicas != "1" {
 			return fmt.Errorf("%s knows %s other sentinels and %s replicas", n.Addr(), peers, replicas)
 		}
@@ -205,12 +212,12 @@ func (s *Sentinel) FailOver(ctx context.Context) error {
 		return fmt.Errorf("fail over: %w", err)
 	}
 	err = poll.Until(ctx, "the promotion", func() error {
-		view := redis.NewMapStringStringCmd(ctx, "sentinel", "master", MasterName)
-		if err := leader.Process(ctx, view); err != nil {
+		view, err := s.monitors[0].monitored(ctx)
+		if err != nil {
 			return err
 		}
 		// A sentinel may abort a failover that it accepted, and then does not retry.
-		if v := view.Val(); v["port"] != strconv.Itoa(heir.Port()) && !strings.Contains(v["flags"], "failover_in_progress") {
+		if view["port"] != strconv.Itoa(heir.Port()) && !strings.Contains(view["flags"], "failover_in_progress") {
 			if err := leader.Do(ctx, "sentinel", "failover", MasterName).Err(); err != nil {
 				return err
 			}

@@ -22,12 +22,13 @@ func FuzzReadEvents(f *testing.F) {
 		return events
 	}
 	f.Fuzz(func(t *testing.T, text string, cut uint) {
-		whole, part := read(t, text), read(t, text[:min(cut, uint(len(text)))])
+		start := text[:min(cut, uint(len(text)))]
+		whole, part := read(t, text), read(t, start)
 		if text == stream && whole != "1\x00{}\n\x002\x00a\nb\n\x00" {
 			t.Errorf("got %q", whole)
 		}
 		// A carriage return may turn out not to end its line.
-		if !strings.HasPrefix(whole, part) && !strings.HasSuffix(text[:min(cut, uint(len(text)))], "\r") {
+		if !strings.HasPrefix(whole, part) && !strings.HasSuffix(start, "\r") {
 			t.Errorf("cut at %d gives %q, but the whole gives %q", cut, part, whole)
 		}
 	})
