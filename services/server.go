@@ -15,6 +15,8 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go/micro"
+
+	"github.com/knell/knell/internal/poll"
 )
 
 // Server is one replica of the service.
@@ -79,20 +81,10 @@ func (s *Server) start(ctx context.Context) error {
 
 func (s *Server) every(interval time.Duration, step func(context.Context)) {
 	s.loops.Go(func() {
-		for pause(s.ctx, interval) {
+		for poll.Sleep(s.ctx, interval) {
 			step(s.ctx)
 		}
 	})
-}
-
-// pause waits, and reports false if ctx ends first.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
 }
 
 // Handler returns the HTTP API and the dashboard, for a server of the caller's
@@ -136,7 +128,7 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
 	s.draining.Store(true)
 	s.cfg.Logger.Info("draining")
 	web.SetKeepAlivesEnabled(false)
-	pause(s.ctx, s.cfg.Limits.DrainDelay)
+	poll.Sleep(s.ctx, s.cfg.Limits.DrainDelay)
 	err := s.shutdown(web)
 	if ended := <-stopped; !errors.Is(ended, http.ErrServerClosed) {
 		err = errors.Join(err, fmt.Errorf("serve HTTP: %w", ended))

@@ -11,6 +11,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/poll"
 )
 
 // tailCheck is how long a tail waits in silence before it checks its consumer.
@@ -41,7 +42,7 @@ func (t *tail) run(ctx context.Context) {
 		if t.at != from {
 			retry.Reset()
 		}
-		if errors.Is(err, errEnough) || !pause(ctx, retry.NextBackOff()) {
+		if errors.Is(err, errEnough) || !poll.Sleep(ctx, retry.NextBackOff()) {
 			return
 		}
 		t.ns.cfg.Logger.Debug("reading the event stream again", "namespace", t.ns.name, "error", err)

@@ -20,10 +20,8 @@ func Until(ctx context.Context, what string, check func() error) error {
 		if err == nil {
 			return nil
 		}
-		select {
-		case <-ctx.Done():
+		if !Sleep(ctx, pause) {
 			return fmt.Errorf("waiting for %s: %w: %w", what, ctx.Err(), err)
-		case <-time.After(pause):
 		}
 	}
 }
