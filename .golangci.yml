@@ -68,7 +68,7 @@ linters:
             - "!${config-path}/knelltest/**"
             - "!${config-path}/services/**"
             - "!${config-path}/internal/images/**"
-            - "!${config-path}/internal/services/**"
+            - "!${config-path}/internal/{api,embedded,verify}/**"
             - "!${config-path}/internal/testenv/**"
             - "!${config-path}/internal/topology/**"
           deny:
@@ -79,7 +79,8 @@ linters:
             - { pkg: github.com/spf13, desc: the library links no CLI library }
             - { pkg: github.com/alecthomas/kong, desc: the library links no CLI library }
             - { pkg: github.com/knell/knell/services, desc: services build on the library }
-            - { pkg: github.com/knell/knell/internal/services, desc: services build on the library }
+            - { pkg: github.com/knell/knell/internal/api, desc: services build on the library }
+            - { pkg: github.com/knell/knell/internal/embedded, desc: it links servers }
             - { pkg: github.com/knell/knell/knelltest, desc: it links servers }
             - { pkg: github.com/knell/knell/integration, desc: it links servers }
             - { pkg: github.com/knell/knell/internal/images, desc: it links a container client }
@@ -106,7 +107,7 @@ linters:
         services:
           files:
             - "${config-path}/services/**"
-            - "${config-path}/internal/services/**"
+            - "${config-path}/internal/{api,embedded,verify}/**"
             - "!$test"
           deny:
             - { pkg: github.com/knell/knell/cmd, desc: the command builds on the services }
@@ -115,7 +116,7 @@ linters:
         shipped:
           files:
             - "${config-path}/{cmd,services}/**"
-            - "${config-path}/internal/services/**"
+            - "${config-path}/internal/{api,embedded,verify}/**"
             - "!$test"
           deny:
             - { pkg: github.com/knell/knell/internal/testenv, desc: it is for tests }

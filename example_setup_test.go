@@ -11,7 +11,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/internal/services/embedded"
+	"github.com/knell/knell/internal/embedded"
 )
 
 type Product struct {

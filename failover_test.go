@@ -13,7 +13,7 @@ import (
 
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l2"
-	"github.com/knell/knell/internal/services/embedded"
+	"github.com/knell/knell/internal/embedded"
 	"github.com/knell/knell/internal/testenv"
 )
 

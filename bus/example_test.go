@@ -10,7 +10,7 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/bus"
-	"github.com/knell/knell/internal/services/embedded"
+	"github.com/knell/knell/internal/embedded"
 )
 
 func ExamplePublisher() {

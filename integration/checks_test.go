@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/internal/services/verify"
+	"github.com/knell/knell/internal/verify"
 	"github.com/knell/knell/internal/testenv"
 )
 

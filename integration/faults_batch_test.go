@@ -12,7 +12,7 @@ import (
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/l2"
-	"github.com/knell/knell/internal/services/verify"
+	"github.com/knell/knell/internal/verify"
 )
 
 // clearAcrossSlots makes every call that spans hash slots. None may be refused

@@ -10,8 +10,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/internal/services/embedded"
-	"github.com/knell/knell/internal/services/verify"
+	"github.com/knell/knell/internal/embedded"
+	"github.com/knell/knell/internal/verify"
 	"github.com/knell/knell/internal/topology"
 )
 

@@ -10,7 +10,7 @@ import (
 	"github.com/knell/knell"
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/link"
-	"github.com/knell/knell/internal/services/verify"
+	"github.com/knell/knell/internal/verify"
 )
 
 var processFaults = []fault{

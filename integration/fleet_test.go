@@ -17,7 +17,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/internal/services/verify"
+	"github.com/knell/knell/internal/verify"
 	"github.com/knell/knell/internal/testenv"
 )
 

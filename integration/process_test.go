@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/link"
-	"github.com/knell/knell/internal/services/verify"
+	"github.com/knell/knell/internal/verify"
 	"github.com/knell/knell/internal/testenv"
 )
 

@@ -15,7 +15,7 @@ import (
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/link"
-	"github.com/knell/knell/internal/services/verify"
+	"github.com/knell/knell/internal/verify"
 	"github.com/knell/knell/internal/testenv"
 	"github.com/knell/knell/internal/topology"
 )

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/knell/knell/internal/services/verify"
+	"github.com/knell/knell/internal/verify"
 	"github.com/knell/knell/internal/testenv"
 )
 

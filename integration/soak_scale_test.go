@@ -13,7 +13,7 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/bus"
-	"github.com/knell/knell/internal/services/verify"
+	"github.com/knell/knell/internal/verify"
 )
 
 // TestSoakScale runs 1,200 instances, each on a NATS connection of its own.

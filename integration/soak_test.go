@@ -13,7 +13,7 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/link"
-	"github.com/knell/knell/internal/services/verify"
+	"github.com/knell/knell/internal/verify"
 )
 
 var (

@@ -23,7 +23,7 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/bus"
-	"github.com/knell/knell/internal/services/verify"
+	"github.com/knell/knell/internal/verify"
 	"github.com/knell/knell/internal/testenv"
 )
 

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/knell/knell/internal/services/embedded"
+	"github.com/knell/knell/internal/embedded"
 )
 
 func startProcesses(ctx context.Context, t testing.TB, opts Options) (*Env, error) {

@@ -6,7 +6,7 @@ import (
 	"net/http"
 	"path"
 
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 //go:embed openapi.json

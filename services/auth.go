@@ -7,7 +7,7 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 // keyring holds digests, so that comparing takes the same time whatever a

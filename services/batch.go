@@ -14,7 +14,7 @@ import (
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l2"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 const (

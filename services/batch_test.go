@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 func (r *replica) batch(verb, body string) answer {

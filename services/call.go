@@ -14,7 +14,7 @@ import (
 
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 // writeGrace is how long after a request's deadline its answer may still be sent.

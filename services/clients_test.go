@@ -11,7 +11,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/testenv"
 )
 

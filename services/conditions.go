@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 // conditions are If-Match and If-None-Match. Each is nil, or holds versions and "*".

@@ -14,7 +14,7 @@ import (
 	"github.com/knell/knell/internal/batch"
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 // startEndpoint answers invalidations over NATS, whose permissions say who may ask.

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/testenv"
 )
 

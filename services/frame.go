@@ -8,7 +8,7 @@ import (
 
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 // place is a point in a namespace's stream, and the id of an event. It means the

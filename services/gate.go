@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"sync"
 
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 // gate admits a bounded number of callers. It has no queue: it refuses at once.

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 // maxTagsHeader keeps an answer's headers within what proxies and clients take.

@@ -5,7 +5,7 @@ import (
 	"net/http"
 
 	"github.com/knell/knell/internal/bus"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 // postInvalidate ignores the content type, which curl -d and many others get wrong.

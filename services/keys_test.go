@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/testenv"
 )
 

@@ -12,7 +12,7 @@ import (
 
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 // namespace is this replica's membership of one namespace. It has no L1.

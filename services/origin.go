@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 // hostName reduces a Host header to a name that can be compared.

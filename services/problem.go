@@ -11,7 +11,7 @@ import (
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/l2"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 var problemKinds = map[api.Code]struct {

@@ -8,7 +8,7 @@ import (
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/compress"
 	"github.com/knell/knell/internal/l2"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 // lookup is what a read of one key tells a client.

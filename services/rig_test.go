@@ -16,7 +16,7 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/link"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/testenv"
 )
 

@@ -10,7 +10,7 @@ import (
 
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 const (

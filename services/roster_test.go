@@ -9,7 +9,7 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/bus"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/testenv"
 )
 

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 // route is one operation of openapi.json.

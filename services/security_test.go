@@ -12,7 +12,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 const tokenFile = `# One token of each kind.

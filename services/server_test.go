@@ -11,7 +11,7 @@ import (
 
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/link"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/testenv"
 )
 

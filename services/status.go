@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 const probeInterval = time.Second

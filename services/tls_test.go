@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 // identity is a self-signed certificate for loopback, and so its own authority.

@@ -9,7 +9,7 @@ import (
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/l2"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 const maxContentTypeBytes = 256

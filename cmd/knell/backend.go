@@ -10,8 +10,8 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/spf13/pflag"
 
-	"github.com/knell/knell/internal/dial"
-	"github.com/knell/knell/internal/services/embedded"
+	"github.com/knell/knell/cmd/knell/internal/dial"
+	"github.com/knell/knell/internal/embedded"
 )
 
 const connectTimeout = 10 * time.Second

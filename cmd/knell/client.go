@@ -8,7 +8,7 @@ import (
 
 	"github.com/knell/knell/cmd/knell/internal/remote"
 	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 // clientFlags are those of every command that calls a server.

@@ -17,7 +17,7 @@ import (
 	"github.com/knell/knell/cmd/knell/internal/remote"
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/link"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/testenv"
 )
 

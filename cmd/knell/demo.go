@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/knell/knell/internal/services/demo"
+	"github.com/knell/knell/cmd/knell/internal/demo"
 )
 
 func demoCommand() *cobra.Command {

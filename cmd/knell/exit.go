@@ -12,9 +12,9 @@ import (
 
 	"github.com/knell/knell/cmd/knell/internal/remote"
 	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/plain"
-	"github.com/knell/knell/internal/purge"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/cmd/knell/internal/plain"
+	"github.com/knell/knell/cmd/knell/internal/purge"
+	"github.com/knell/knell/internal/api"
 )
 
 // Exit codes.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/knell/knell/internal/services/doctor"
+	"github.com/knell/knell/cmd/knell/internal/doctor"
 	"github.com/knell/knell/internal/testenv"
 )
 

@@ -15,7 +15,7 @@ import (
 	"testing"
 
 	"github.com/knell/knell/cmd/knell/internal/show"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/testenv"
 )
 

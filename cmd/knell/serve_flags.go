@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/knell/knell/internal/dial"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/cmd/knell/internal/dial"
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/services"
 )
 

@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/knell/knell/cmd/knell/internal/show"
-	"github.com/knell/knell/internal/plain"
+	"github.com/knell/knell/cmd/knell/internal/plain"
 )
 
 func statusCommand() *cobra.Command {

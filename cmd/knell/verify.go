@@ -13,8 +13,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/knell/knell/internal/plain"
-	"github.com/knell/knell/internal/services/verify"
+	"github.com/knell/knell/cmd/knell/internal/plain"
+	"github.com/knell/knell/internal/verify"
 )
 
 type verifyFlags struct {

@@ -7,8 +7,8 @@ import (
 
 	"github.com/knell/knell/cmd/knell/internal/remote"
 	"github.com/knell/knell/cmd/knell/internal/show"
-	"github.com/knell/knell/internal/plain"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/cmd/knell/internal/plain"
+	"github.com/knell/knell/internal/api"
 )
 
 type watchFlags struct {

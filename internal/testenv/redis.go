@@ -6,7 +6,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell/internal/link"
-	"github.com/knell/knell/internal/services/embedded"
+	"github.com/knell/knell/internal/embedded"
 )
 
 // RedisServer is a redis-server that lives as long as one test.

@@ -17,7 +17,7 @@ import (
 
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/poll"
-	"github.com/knell/knell/internal/services/embedded"
+	"github.com/knell/knell/internal/embedded"
 )
 
 // Patience is how long a test waits for something that should happen soon. It

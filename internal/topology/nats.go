@@ -11,7 +11,7 @@ import (
 
 	"github.com/knell/knell/internal/freeport"
 	"github.com/knell/knell/internal/poll"
-	"github.com/knell/knell/internal/services/embedded"
+	"github.com/knell/knell/internal/embedded"
 )
 
 const natsNodes = 3

@@ -9,7 +9,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/internal/services/embedded"
+	"github.com/knell/knell/internal/embedded"
 	"github.com/knell/knell/internal/testenv"
 	"github.com/knell/knell/internal/topology"
 )

@@ -10,7 +10,7 @@ import (
 	"strconv"
 
 	"github.com/knell/knell/internal/bus"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 const maxPage = 1000

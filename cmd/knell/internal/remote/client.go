@@ -16,8 +16,8 @@ import (
 
 	"github.com/cenkalti/backoff/v4"
 
-	"github.com/knell/knell/internal/dial"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/cmd/knell/internal/dial"
+	"github.com/knell/knell/internal/api"
 )
 
 // maxAnswer fits the largest value that a server can be set to take, in JSON.

@@ -10,8 +10,8 @@ import (
 
 	"github.com/schollz/progressbar/v3"
 
-	"github.com/knell/knell/internal/plain"
-	"github.com/knell/knell/internal/purge"
+	"github.com/knell/knell/cmd/knell/internal/plain"
+	"github.com/knell/knell/cmd/knell/internal/purge"
 )
 
 // Purged says in a sentence what a purge made durable.

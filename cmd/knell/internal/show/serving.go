@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/knell/knell/internal/bus"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/internal/api"
 )
 
 // Addresses say how to connect to a running server. They hold no secret.

@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/knell/knell/internal/plain"
-	"github.com/knell/knell/internal/services/api"
+	"github.com/knell/knell/cmd/knell/internal/plain"
+	"github.com/knell/knell/internal/api"
 )
 
 // Terminal reports whether a reader or writer is a terminal.

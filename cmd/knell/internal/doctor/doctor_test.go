@@ -10,7 +10,7 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/bus"
-	"github.com/knell/knell/internal/dial"
+	"github.com/knell/knell/cmd/knell/internal/dial"
 	"github.com/knell/knell/internal/testenv"
 )
 

@@ -8,7 +8,7 @@ import (
 	"unicode"
 
 	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/plain"
+	"github.com/knell/knell/cmd/knell/internal/plain"
 )
 
 // Syntax says what a list holds.

@@ -10,7 +10,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/knell/knell/internal/services/embedded"
+	"github.com/knell/knell/internal/embedded"
 	"github.com/knell/knell/internal/testenv"
 )
 
