@@ -67,10 +67,8 @@ linters:
             - "!${config-path}/integration/**"
             - "!${config-path}/knelltest/**"
             - "!${config-path}/services/**"
-            - "!${config-path}/internal/images/**"
             - "!${config-path}/internal/{api,embedded,verify}/**"
-            - "!${config-path}/internal/testenv/**"
-            - "!${config-path}/internal/topology/**"
+            - "!${config-path}/internal/testkit/**"
           deny:
             - { pkg: github.com/nats-io/nats-server, desc: the library links no server }
             - { pkg: github.com/alicebob/miniredis, desc: the library links no server }
@@ -83,9 +81,7 @@ linters:
             - { pkg: github.com/knell/knell/internal/embedded, desc: it links servers }
             - { pkg: github.com/knell/knell/knelltest, desc: it links servers }
             - { pkg: github.com/knell/knell/integration, desc: it links servers }
-            - { pkg: github.com/knell/knell/internal/images, desc: it links a container client }
-            - { pkg: github.com/knell/knell/internal/testenv, desc: it links servers }
-            - { pkg: github.com/knell/knell/internal/topology, desc: it links servers }
+            - { pkg: github.com/knell/knell/internal/testkit, desc: it links servers }
         tiers:
           files:
             - "${config-path}/{bus,codec,negcache}/**"
@@ -119,5 +115,5 @@ linters:
             - "${config-path}/internal/{api,embedded,verify}/**"
             - "!$test"
           deny:
-            - { pkg: github.com/knell/knell/internal/testenv, desc: it is for tests }
+            - { pkg: github.com/knell/knell/internal/testkit, desc: it is for tests }
             - { pkg: github.com/knell/knell/knelltest, desc: it is for tests }

@@ -39,7 +39,7 @@ tasks:
     desc: Add what is new in the Go API, the flags and the routes to the lists in api/
     env:
       KNELL_API_ADD: "1"
-    cmd: go test -count=1 -run 'API$' ./internal/compat ./cmd/knell ./services
+    cmd: go test -count=1 -run 'API$' ./internal/testkit/compat ./cmd/knell ./services
 
   cross:
     desc: Check that the code compiles for macOS and Windows

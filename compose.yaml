@@ -6,7 +6,7 @@
 #   docker compose run --rm knell verify
 #   docker compose down -v
 #
-# Without a registry, first: eval "$(go run ./internal/images/build)"
+# Without a registry, first: eval "$(go run ./internal/testkit/images/build)"
 services:
   redis:
     image: ${KNELLTEST_REDIS_IMAGE:-redis:7}

@@ -14,7 +14,7 @@ import (
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/embedded"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 func TestRestartFromAnOldSnapshot(t *testing.T) {

@@ -11,7 +11,7 @@ import (
 
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/link"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 func TestNATSDown(t *testing.T) {

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/bus"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 var seeds = flag.Int("seeds", 12, "how many random histories TestRandomHistories runs")

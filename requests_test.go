@@ -15,7 +15,7 @@ import (
 
 	"github.com/knell/knell/bus"
 	wire "github.com/knell/knell/internal/bus"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 func TestRequestPublishedWhileNoInstanceRuns(t *testing.T) {

@@ -16,7 +16,7 @@ import (
 	"github.com/knell/knell/bus"
 	wire "github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/link"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 func TestMain(m *testing.M) { testenv.Main(m) }

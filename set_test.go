@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 // eachKind runs a test on a fleet of two, and on a process without servers,

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 var strict = withConfig(func(cfg *Config) { cfg.Strict = true })

@@ -10,7 +10,7 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/verify"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 // No check here depends on speed. Each waits for its evidence, and the only

@@ -15,8 +15,8 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/testcontainers/testcontainers-go"
 
-	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/internal/topology"
+	"github.com/knell/knell/internal/testkit/testenv"
+	"github.com/knell/knell/internal/testkit/topology"
 )
 
 const (

@@ -20,8 +20,8 @@ import (
 	tcnetwork "github.com/testcontainers/testcontainers-go/network"
 	"github.com/testcontainers/testcontainers-go/wait"
 
-	"github.com/knell/knell/internal/images"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/images"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 var (

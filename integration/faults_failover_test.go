@@ -12,7 +12,7 @@ import (
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/embedded"
 	"github.com/knell/knell/internal/verify"
-	"github.com/knell/knell/internal/topology"
+	"github.com/knell/knell/internal/testkit/topology"
 )
 
 var sentinelFaults = []fault{

@@ -9,7 +9,7 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/link"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 var natsFaults = []fault{

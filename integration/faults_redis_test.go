@@ -17,7 +17,7 @@ import (
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/embedded"
 	"github.com/knell/knell/internal/verify"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 var redisFaults = []fault{

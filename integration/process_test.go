@@ -15,7 +15,7 @@ import (
 
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/verify"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 // callLimit is longer than any call of a worker gives itself.

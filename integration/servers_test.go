@@ -16,8 +16,8 @@ import (
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/verify"
-	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/internal/topology"
+	"github.com/knell/knell/internal/testkit/testenv"
+	"github.com/knell/knell/internal/testkit/topology"
 )
 
 // servers are what a fleet runs on. The fields that do not apply are nil.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/verify"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 var churnFor = flag.Duration("churn", 10*time.Minute, "how long TestSoakMemory measures")

@@ -13,7 +13,7 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/verify"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 // None is the argument or the result of a call that has none.

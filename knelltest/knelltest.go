@@ -18,7 +18,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 // startTimeout leaves time to pull two images.

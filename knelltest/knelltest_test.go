@@ -12,8 +12,8 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/knell/knell/internal/images"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/images"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 func TestMain(m *testing.M) {

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 	"github.com/knell/knell/knelltest"
 )
 

@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/knell/knell/internal/compat"
+	"github.com/knell/knell/internal/testkit/compat"
 )
 
 // The OpenAPI file is the source, since other tests hold the server to it.

@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 // The clients in this file share no code with knell.

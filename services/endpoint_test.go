@@ -12,7 +12,7 @@ import (
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 // ask calls the NATS endpoint, and gives its reply the form of an HTTP answer.

@@ -13,7 +13,7 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 func TestEntryKeepsWhatWasPut(t *testing.T) {

@@ -17,7 +17,7 @@ import (
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 // watcher reads an event stream.

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 func TestFillIsRefusedOnceOvertaken(t *testing.T) {

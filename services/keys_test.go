@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 // stock puts product:000 and so on. Every third has the tag "third".

@@ -13,7 +13,7 @@ import (
 	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 func sweeping(c *Config) { c.tuning.sweep = 20 * time.Millisecond }

@@ -10,7 +10,7 @@ import (
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 var noon = time.Date(2030, 1, 1, 12, 0, 0, 0, time.UTC)

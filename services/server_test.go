@@ -12,7 +12,7 @@ import (
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 func (r *replica) awaitInFlight(n int) {

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/knell/knell/internal/compat"
+	"github.com/knell/knell/internal/testkit/compat"
 )
 
 func TestCommandLineAPI(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/knell/knell/cmd/knell/internal/doctor"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 const secret = "hunter2-hunter2-hunter2"

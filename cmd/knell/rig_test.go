@@ -16,7 +16,7 @@ import (
 
 	"github.com/knell/knell/cmd/knell/internal/show"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 // asCommand makes the test binary run main, so that tests meet the real process.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 func TestVerifyPassesOnEmbeddedServers(t *testing.T) {

@@ -13,7 +13,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 // asShop makes the test binary run main, which saves compiling SQLite twice.

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/link"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 func TestMain(m *testing.M) { testenv.Main(m) }

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 func TestMain(m *testing.M) { testenv.Main(m) }

@@ -13,7 +13,7 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/bus"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 func findStream(t *testing.T, n *testenv.NATSServer) jetstream.Stream {

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 func TestEveryScriptedCommandIsChecked(t *testing.T) {

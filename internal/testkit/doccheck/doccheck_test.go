@@ -14,7 +14,7 @@ import (
 	"testing"
 )
 
-const root = "../.."
+const root = "../../.."
 
 var (
 	goBlock = regexp.MustCompile("(?ms)^[ \t]*```(?:go|golang)\\b[^\n]*\n(.*?)^[ \t]*```")

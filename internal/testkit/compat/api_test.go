@@ -23,7 +23,7 @@ func goList(t *testing.T, args ...string) []string {
 		args = append([]string{"-race"}, args...)
 	}
 	cmd := exec.Command("go", append([]string{"list"}, args...)...)
-	cmd.Dir, cmd.Stderr = "../..", os.Stderr
+	cmd.Dir, cmd.Stderr = "../../..", os.Stderr
 	out, err := cmd.Output()
 	must(t, err)
 	return strings.FieldsFunc(string(out), func(r rune) bool { return r == '\n' })
@@ -56,7 +56,7 @@ func TestGoAPI(t *testing.T) {
 			t.Errorf("users cannot name a type in %s", line)
 		}
 	}
-	Hold(t, "../../api/go.txt", lines)
+	Hold(t, "../../../api/go.txt", lines)
 }
 
 // features returns one line for each thing about o that a program can rely on.

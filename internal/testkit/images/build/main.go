@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"log"
 
-	"github.com/knell/knell/internal/images"
+	"github.com/knell/knell/internal/testkit/images"
 )
 
 func main() {

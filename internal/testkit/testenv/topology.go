@@ -6,7 +6,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/internal/topology"
+	"github.com/knell/knell/internal/testkit/topology"
 )
 
 // ClusterServers is a Redis Cluster that lives as long as one test.

@@ -19,7 +19,7 @@ import (
 	"github.com/knell/knell/codec"
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 	"github.com/knell/knell/services"
 )
 

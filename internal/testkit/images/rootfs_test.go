@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/knell/knell/internal/testenv"
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 // That the images run is tested in knelltest.

@@ -10,8 +10,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell/internal/embedded"
-	"github.com/knell/knell/internal/testenv"
-	"github.com/knell/knell/internal/topology"
+	"github.com/knell/knell/internal/testkit/testenv"
+	"github.com/knell/knell/internal/testkit/topology"
 )
 
 func TestMain(m *testing.M) { testenv.Main(m) }
