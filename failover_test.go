@@ -12,8 +12,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/embedded"
+	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/testkit/testenv"
 )
 

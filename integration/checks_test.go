@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/internal/verify"
 	"github.com/knell/knell/internal/testkit/testenv"
+	"github.com/knell/knell/internal/verify"
 )
 
 // No check here depends on speed. Each waits for its evidence, and the only

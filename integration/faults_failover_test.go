@@ -11,8 +11,8 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/embedded"
-	"github.com/knell/knell/internal/verify"
 	"github.com/knell/knell/internal/testkit/topology"
+	"github.com/knell/knell/internal/verify"
 )
 
 var sentinelFaults = []fault{

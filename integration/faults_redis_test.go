@@ -16,8 +16,8 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/embedded"
-	"github.com/knell/knell/internal/verify"
 	"github.com/knell/knell/internal/testkit/testenv"
+	"github.com/knell/knell/internal/verify"
 )
 
 var redisFaults = []fault{

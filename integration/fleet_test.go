@@ -17,8 +17,8 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/internal/verify"
 	"github.com/knell/knell/internal/testkit/testenv"
+	"github.com/knell/knell/internal/verify"
 )
 
 // mode is a consistency mode, and the name of the namespace that has it.

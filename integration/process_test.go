@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/link"
-	"github.com/knell/knell/internal/verify"
 	"github.com/knell/knell/internal/testkit/testenv"
+	"github.com/knell/knell/internal/verify"
 )
 
 // callLimit is longer than any call of a worker gives itself.

@@ -15,9 +15,9 @@ import (
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/link"
-	"github.com/knell/knell/internal/verify"
 	"github.com/knell/knell/internal/testkit/testenv"
 	"github.com/knell/knell/internal/testkit/topology"
+	"github.com/knell/knell/internal/verify"
 )
 
 // servers are what a fleet runs on. The fields that do not apply are nil.

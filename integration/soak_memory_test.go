@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/knell/knell/internal/verify"
 	"github.com/knell/knell/internal/testkit/testenv"
+	"github.com/knell/knell/internal/verify"
 )
 
 var churnFor = flag.Duration("churn", 10*time.Minute, "how long TestSoakMemory measures")

@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/internal/verify"
 	"github.com/knell/knell/internal/testkit/testenv"
+	"github.com/knell/knell/internal/verify"
 )
 
 // None is the argument or the result of a call that has none.

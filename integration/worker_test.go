@@ -23,8 +23,8 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/bus"
-	"github.com/knell/knell/internal/verify"
 	"github.com/knell/knell/internal/testkit/testenv"
+	"github.com/knell/knell/internal/verify"
 )
 
 // ballastSubject is one that an application might listen to beside knell.

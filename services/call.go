@@ -12,9 +12,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/api"
 )
 
 // writeGrace is how long after a request's deadline its answer may still be sent.

@@ -4,8 +4,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/api"
+	"github.com/knell/knell/internal/coherence"
 )
 
 // conditions are If-Match and If-None-Match. Each is nil, or holds versions and "*".

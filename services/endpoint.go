@@ -11,10 +11,10 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/micro"
 
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/batch"
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/api"
 )
 
 // startEndpoint answers invalidations over NATS, whose permissions say who may ask.

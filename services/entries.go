@@ -5,9 +5,9 @@ import (
 	"net/http"
 	"strconv"
 
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l2"
-	"github.com/knell/knell/internal/api"
 )
 
 func (s *Server) getEntry(c *call) error {

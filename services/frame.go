@@ -6,9 +6,9 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/api"
 )
 
 // place is a point in a namespace's stream, and the id of an event. It means the

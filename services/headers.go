@@ -9,8 +9,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/api"
+	"github.com/knell/knell/internal/coherence"
 )
 
 // maxTagsHeader keeps an answer's headers within what proxies and clients take.

@@ -4,10 +4,10 @@ import (
 	"fmt"
 	"net/http"
 
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/l2"
-	"github.com/knell/knell/internal/api"
 )
 
 func (s *Server) inspectKey(c *call) error {

@@ -4,8 +4,8 @@ import (
 	"context"
 	"net/http"
 
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/api"
+	"github.com/knell/knell/internal/bus"
 )
 
 // postInvalidate ignores the content type, which curl -d and many others get wrong.

@@ -6,9 +6,9 @@ import (
 	"testing"
 	"unicode/utf16"
 
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/link"
-	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/testkit/testenv"
 )
 

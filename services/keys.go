@@ -7,9 +7,9 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/internal/api"
 )
 
 var orders = map[string]func(a, b api.Entry) int{

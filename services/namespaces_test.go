@@ -9,10 +9,10 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/knell/knell"
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/link"
-	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/testkit/testenv"
 )
 

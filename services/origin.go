@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/api"
+	"github.com/knell/knell/internal/coherence"
 )
 
 // hostName reduces a Host header to a name that can be compared.

@@ -8,10 +8,10 @@ import (
 	"net/http"
 	"strconv"
 
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/l2"
-	"github.com/knell/knell/internal/api"
 )
 
 var problemKinds = map[api.Code]struct {

@@ -12,8 +12,8 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"go.opentelemetry.io/otel/metric"
 
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/api"
+	"github.com/knell/knell/internal/coherence"
 )
 
 // registry holds the namespaces that this replica has open. Redis and NATS say

@@ -8,9 +8,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/internal/api"
 )
 
 const (

@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/link"
-	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/testkit/testenv"
 )
 

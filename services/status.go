@@ -5,8 +5,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/knell/knell/internal/batch"
 	"github.com/knell/knell/internal/api"
+	"github.com/knell/knell/internal/batch"
 )
 
 const probeInterval = time.Second

@@ -6,10 +6,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/l2"
-	"github.com/knell/knell/internal/api"
 )
 
 const maxContentTypeBytes = 256

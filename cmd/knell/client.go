@@ -7,8 +7,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/knell/knell/cmd/knell/internal/remote"
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/api"
+	"github.com/knell/knell/internal/coherence"
 )
 
 // clientFlags are those of every command that calls a server.

@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/cmd/knell/internal/plain"
 	"github.com/knell/knell/cmd/knell/internal/doctor"
+	"github.com/knell/knell/cmd/knell/internal/plain"
+	"github.com/knell/knell/internal/coherence"
 )
 
 type doctorFlags struct {

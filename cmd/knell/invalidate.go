@@ -9,12 +9,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/knell/knell/cmd/knell/internal/remote"
-	"github.com/knell/knell/cmd/knell/internal/show"
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/cmd/knell/internal/plain"
 	"github.com/knell/knell/cmd/knell/internal/purge"
+	"github.com/knell/knell/cmd/knell/internal/remote"
+	"github.com/knell/knell/cmd/knell/internal/show"
 	"github.com/knell/knell/internal/api"
+	"github.com/knell/knell/internal/coherence"
 )
 
 type invalidateFlags struct {

@@ -11,8 +11,8 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/spf13/cobra"
 
-	"github.com/knell/knell/cmd/knell/internal/show"
 	"github.com/knell/knell/cmd/knell/internal/plain"
+	"github.com/knell/knell/cmd/knell/internal/show"
 	"github.com/knell/knell/services"
 )
 

@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/knell/knell/cmd/knell/internal/show"
 	"github.com/knell/knell/cmd/knell/internal/plain"
+	"github.com/knell/knell/cmd/knell/internal/show"
 )
 
 func statusCommand() *cobra.Command {

@@ -5,9 +5,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/knell/knell/cmd/knell/internal/plain"
 	"github.com/knell/knell/cmd/knell/internal/remote"
 	"github.com/knell/knell/cmd/knell/internal/show"
-	"github.com/knell/knell/cmd/knell/internal/plain"
 	"github.com/knell/knell/internal/api"
 )
 

@@ -6,8 +6,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/embedded"
+	"github.com/knell/knell/internal/link"
 )
 
 // NATSServer is a NATS server with JetStream that lives as long as one test.

@@ -5,8 +5,8 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/embedded"
+	"github.com/knell/knell/internal/link"
 )
 
 // RedisServer is a redis-server that lives as long as one test.

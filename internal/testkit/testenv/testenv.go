@@ -15,9 +15,9 @@ import (
 
 	"go.uber.org/goleak"
 
+	"github.com/knell/knell/internal/embedded"
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/poll"
-	"github.com/knell/knell/internal/embedded"
 )
 
 // Patience is how long a test waits for something that should happen soon. It

@@ -9,9 +9,9 @@ import (
 
 	"github.com/nats-io/nats-server/v2/server"
 
+	"github.com/knell/knell/internal/embedded"
 	"github.com/knell/knell/internal/freeport"
 	"github.com/knell/knell/internal/poll"
-	"github.com/knell/knell/internal/embedded"
 )
 
 const natsNodes = 3

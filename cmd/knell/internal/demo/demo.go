@@ -15,8 +15,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/embedded"
+	"github.com/knell/knell/internal/link"
 )
 
 const (

@@ -15,8 +15,8 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/cmd/knell/internal/plain"
+	"github.com/knell/knell/internal/coherence"
 )
 
 // Level says how much a finding matters.

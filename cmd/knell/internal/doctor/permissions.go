@@ -11,8 +11,8 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/api"
+	"github.com/knell/knell/internal/bus"
 )
 
 // prober finds out what a connection may do by trying it, since a restricted

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/cmd/knell/internal/plain"
+	"github.com/knell/knell/internal/coherence"
 )
 
 // Syntax says what a list holds.

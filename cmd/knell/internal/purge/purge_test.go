@@ -11,9 +11,9 @@ import (
 	"testing/synctest"
 	"unicode/utf16"
 
+	"github.com/knell/knell/cmd/knell/internal/plain"
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/cmd/knell/internal/plain"
 )
 
 // recorder accepts what the service would, until failAt batches have come.

@@ -9,8 +9,8 @@ import (
 	"net/url"
 	"strconv"
 
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/api"
+	"github.com/knell/knell/internal/bus"
 )
 
 const maxPage = 1000
