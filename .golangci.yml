@@ -96,7 +96,7 @@ linters:
             - "${config-path}/internal/coherence/**"
             - "!$test"
           list-mode: strict
-          allow: [$gostd, github.com/cespare/xxhash]
+          allow: [$gostd, github.com/cespare/xxhash, github.com/knell/knell/internal/limits]
           deny:
             - { pkg: net, desc: coherence does no I/O }
             - { pkg: os, desc: coherence does no I/O }

@@ -9,6 +9,7 @@ import (
 	"github.com/knell/knell/internal/fingerprint"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/l1"
+	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/sizeof"
 )
 
@@ -56,9 +57,9 @@ func New[K comparable, V any](client *Client, name string, opts Options[K, V]) (
 
 func newCache[K comparable, V any](client *Client, name string, opts Options[K, V]) (*Cache[K, V], error) {
 	if client == nil {
-		return nil, coherence.Invalidf("client: it is nil")
+		return nil, limits.Invalidf("client: it is nil")
 	}
-	if err := coherence.CheckCache(name); err != nil {
+	if err := limits.CheckCache(name); err != nil {
 		return nil, err
 	}
 	if err := opts.complete(); err != nil {
@@ -78,7 +79,7 @@ func newCache[K comparable, V any](client *Client, name string, opts Options[K, 
 		c.loads = make(chan struct{}, opts.MaxLoads)
 	}
 	if err := c.cooldowns.init(opts.Cooldown); err != nil {
-		return nil, coherence.Invalidf("Cooldown: %v", err)
+		return nil, limits.Invalidf("Cooldown: %v", err)
 	}
 	if err := c.makeStore(); err != nil {
 		return nil, err

@@ -13,6 +13,7 @@ import (
 	"github.com/knell/knell/internal/batch"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/tagindex"
 )
 
@@ -147,7 +148,7 @@ func (c *Client) register(name string, m member) error {
 	case c.closed:
 		return ErrClosed
 	case caches[name] != nil:
-		return coherence.Invalidf("cache name %q: this client has a cache of that name already", name)
+		return limits.Invalidf("cache name %q: this client has a cache of that name already", name)
 	}
 	caches[name] = m
 	c.caches.Store(&caches)

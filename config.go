@@ -11,6 +11,7 @@ import (
 
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/limits"
 )
 
 const (
@@ -75,7 +76,7 @@ type Config struct {
 
 func (cfg *Config) validate() error {
 	if cfg.MaxValueBytes < 0 || cfg.MaxValueBytes > maxMaxValueBytes {
-		return coherence.Invalidf("MaxValueBytes %d: the range is 1 to %d", cfg.MaxValueBytes, maxMaxValueBytes)
+		return limits.Invalidf("MaxValueBytes %d: the range is 1 to %d", cfg.MaxValueBytes, maxMaxValueBytes)
 	}
 	return nil
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/limits"
 )
 
 // Test for these with [errors.Is].
@@ -27,7 +28,7 @@ var (
 	ErrNotReplicated = instance.ErrNotReplicated
 	// ErrInvalid is wrapped by errors about an option, key, tag or value. Their
 	// text names the field and the limit.
-	ErrInvalid = coherence.ErrInvalid
+	ErrInvalid = limits.ErrInvalid
 	// ErrSettings is returned when Partitions, MaxStaleness or Strict differ
 	// from those recorded for the namespace.
 	ErrSettings = coherence.ErrSettings

@@ -4,8 +4,8 @@ import (
 	"reflect"
 	"unsafe"
 
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l1"
+	"github.com/knell/knell/internal/limits"
 )
 
 // keyKind says how a key finds its entry in L1. Strings and integers need no
@@ -30,7 +30,7 @@ func describeKeys[K comparable](format func(K) string) (keyKind, l1.Keys, func(K
 		keys := l1.Keys{Bits: t.Bits(), Signed: zero.CanInt()}
 		return integerKey, keys, func(key K) string { return keys.Text(bitsOf(key)) }, nil
 	}
-	return 0, l1.Keys{}, nil, coherence.Invalidf("Key: keys of type %v need a function that gives their text", t)
+	return 0, l1.Keys{}, nil, limits.Invalidf("Key: keys of type %v need a function that gives their text", t)
 }
 
 // stringOf is for keys of a string type.
@@ -61,7 +61,7 @@ type ref[K comparable] struct {
 func (c *Cache[K, V]) refer(key K) (ref[K], error) {
 	name := c.prefix + c.format(key)
 	if len(name) == len(c.prefix) {
-		return ref[K]{}, coherence.Invalidf("key of cache %q: it is empty", c.name)
+		return ref[K]{}, limits.Invalidf("key of cache %q: it is empty", c.name)
 	}
-	return ref[K]{key, name, name[len(c.prefix):], c.in.PartitionOf(name)}, coherence.CheckKey(name)
+	return ref[K]{key, name, name[len(c.prefix):], c.in.PartitionOf(name)}, limits.CheckKey(name)
 }

@@ -5,9 +5,9 @@ import (
 	"iter"
 	"slices"
 
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/l1"
+	"github.com/knell/knell/internal/limits"
 )
 
 const listPage = 128
@@ -53,7 +53,7 @@ func (c *Cache[K, V]) tagged(tag string) (names []string) {
 // short. Invalidating the tag works either way.
 func (c *Client) TagMembers(ctx context.Context, tag string) iter.Seq2[string, error] {
 	return func(yield func(string, error) bool) {
-		err := coherence.CheckTag(tag)
+		err := limits.CheckTag(tag)
 		if c.in.Closed() {
 			err = ErrClosed
 		}

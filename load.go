@@ -8,9 +8,9 @@ import (
 	"runtime/debug"
 	"time"
 
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/negcache"
 )
 
@@ -169,7 +169,7 @@ func (c *Cache[K, V]) prepare(f cleared[K, V], l *loading, got *result[V], value
 	if got.err != nil && !errors.Is(got.err, ErrNotFound) {
 		return nil, false
 	}
-	if err := cmp.Or(l.all.err, l.keys[f.id].err, coherence.CheckTags(got.tags)); err != nil {
+	if err := cmp.Or(l.all.err, l.keys[f.id].err, limits.CheckTags(got.tags)); err != nil {
 		got.err = wrap("load", err)
 		return nil, false
 	}

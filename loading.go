@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 // Tag adds tags to the entry that a loader is loading, or to all of LoadMany's.
@@ -26,7 +26,7 @@ func TagKey[K comparable](ctx context.Context, key K, tags ...string) {
 	}
 	cache, ok := l.cache.(interface{ idOf(K) string })
 	if !ok {
-		l.update(func(l *loading) { l.all.err = coherence.Invalidf("TagKey: the cache's keys are not of type %T", key) })
+		l.update(func(l *loading) { l.all.err = limits.Invalidf("TagKey: the cache's keys are not of type %T", key) })
 		return
 	}
 	id := cache.idOf(key)
@@ -122,8 +122,8 @@ func (s *tagSet) add(tags []string) {
 	if s.err != nil {
 		return
 	}
-	if s.tags = append(s.tags, tags...); len(s.tags) > 2*coherence.MaxTags {
+	if s.tags = append(s.tags, tags...); len(s.tags) > 2*limits.MaxTags {
 		s.tags = distinct(s.tags)
-		s.err = coherence.CheckTags(s.tags)
+		s.err = limits.CheckTags(s.tags)
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/knell/knell/codec"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l1"
+	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/negcache"
 )
 
@@ -129,23 +130,23 @@ func (o *Options[K, V]) complete() error {
 
 	switch {
 	case !(o.Jitter >= 0 && o.Jitter < 1):
-		return coherence.Invalidf("Jitter %v: the range is 0 to below 1", o.Jitter)
+		return limits.Invalidf("Jitter %v: the range is 0 to below 1", o.Jitter)
 	case o.RefreshAhead >= o.TTL:
-		return coherence.Invalidf("RefreshAhead %v: it must be less than TTL, %v", o.RefreshAhead, o.TTL)
+		return limits.Invalidf("RefreshAhead %v: it must be less than TTL, %v", o.RefreshAhead, o.TTL)
 	case o.SoftTimeout > 0 && o.StaleIfError == 0:
-		return coherence.Invalidf("SoftTimeout %v: it needs StaleIfError, which says how stale the value may be", o.SoftTimeout)
+		return limits.Invalidf("SoftTimeout %v: it needs StaleIfError, which says how stale the value may be", o.SoftTimeout)
 	case o.SoftTimeout >= o.LoadTimeout:
-		return coherence.Invalidf("SoftTimeout %v: it must be less than LoadTimeout, %v", o.SoftTimeout, o.LoadTimeout)
+		return limits.Invalidf("SoftTimeout %v: it must be less than LoadTimeout, %v", o.SoftTimeout, o.LoadTimeout)
 	case o.MaxLoads < 0:
-		return coherence.Invalidf("MaxLoads %d: the least is 0", o.MaxLoads)
+		return limits.Invalidf("MaxLoads %d: the least is 0", o.MaxLoads)
 	case o.MaxRefreshes < 0:
-		return coherence.Invalidf("MaxRefreshes %d: the least is 0", o.MaxRefreshes)
+		return limits.Invalidf("MaxRefreshes %d: the least is 0", o.MaxRefreshes)
 	case o.CompressAbove < 0:
-		return coherence.Invalidf("CompressAbove %d: the least is 0", o.CompressAbove)
+		return limits.Invalidf("CompressAbove %d: the least is 0", o.CompressAbove)
 	}
 	if c, ok := o.Codec.(interface{ Check() error }); ok && (!o.LocalOnly || (o.CopyOnRead && o.Copy == nil)) {
 		if err := c.Check(); err != nil {
-			return coherence.Invalidf("Codec: %v; use another codec, or LocalOnly (with Copy, for copies)", err)
+			return limits.Invalidf("Codec: %v; use another codec, or LocalOnly (with Copy, for copies)", err)
 		}
 	}
 	return nil
@@ -153,7 +154,7 @@ func (o *Options[K, V]) complete() error {
 
 func checkDuration(name string, d time.Duration) error {
 	if d < 0 || d > maxDuration {
-		return coherence.Invalidf("%s %v: the range is 0 to 10 years", name, d)
+		return limits.Invalidf("%s %v: the range is 0 to 10 years", name, d)
 	}
 	return nil
 }
@@ -161,9 +162,9 @@ func checkDuration(name string, d time.Duration) error {
 func budgetOf(entries int, bytes int64) (l1.Budget, error) {
 	switch {
 	case entries < 0:
-		return l1.Budget{}, coherence.Invalidf("MaxEntries %d: the least is 0", entries)
+		return l1.Budget{}, limits.Invalidf("MaxEntries %d: the least is 0", entries)
 	case bytes < 0:
-		return l1.Budget{}, coherence.Invalidf("MaxBytes %d: the least is 0", bytes)
+		return l1.Budget{}, limits.Invalidf("MaxBytes %d: the least is 0", bytes)
 	case entries == 0 && bytes == 0:
 		return l1.Budget{Entries: defaultMaxEntries, Bytes: defaultMaxBytes}, nil
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/limits"
 )
 
 // SetOption adjusts one [Cache.Set] or [Cache.CompareAndSet].
@@ -119,7 +120,7 @@ func (c *Cache[K, V]) compose(r ref[K], value V, opts []SetOption) (*result[V], 
 	got := &result[V]{tags: distinct(slices.Clone(o.tags))}
 	err := checkDuration("TTL", o.ttl)
 	if err == nil {
-		err = coherence.CheckTags(got.tags)
+		err = limits.CheckTags(got.tags)
 	}
 	if err == nil {
 		got.Value, err = c.copy(value)
@@ -136,7 +137,7 @@ func (c *Cache[K, V]) compose(r ref[K], value V, opts []SetOption) (*result[V], 
 // compare reads L2, and returns the read if it shows the expected version.
 func (c *Cache[K, V]) compare(ctx context.Context, r ref[K], expect Version) (*instance.Read, error) {
 	if !c.shared {
-		return nil, coherence.Invalidf("cache %q: it is LocalOnly, so instances have no version in common", c.name)
+		return nil, limits.Invalidf("cache %q: it is LocalOnly, so instances have no version in common", c.name)
 	}
 	read, err := c.in.StartRead(ctx, c.query(r)).Wait(ctx)
 	if err != nil {

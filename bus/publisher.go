@@ -14,6 +14,7 @@ import (
 	"github.com/knell/knell/internal/batch"
 	wire "github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 const publishTimeout = 5 * time.Second
@@ -23,7 +24,7 @@ var (
 	// ErrNoStream reports that no instance has opened the namespace.
 	ErrNoStream = wire.ErrNoStream
 	// ErrInvalid is knell.ErrInvalid: a name breaks a limit, and nothing was sent.
-	ErrInvalid = coherence.ErrInvalid
+	ErrInvalid = limits.ErrInvalid
 )
 
 // Request names what to invalidate. Its JSON is the message on the wire.
@@ -51,9 +52,9 @@ type Publisher struct {
 // NewPublisher returns a publisher. The connection stays the caller's.
 func NewPublisher(nc *nats.Conn, namespace string) (*Publisher, error) {
 	if nc == nil {
-		return nil, coherence.Invalidf("NATS connection: it is nil")
+		return nil, limits.Invalidf("NATS connection: it is nil")
 	}
-	if err := coherence.CheckNamespace(namespace); err != nil {
+	if err := limits.CheckNamespace(namespace); err != nil {
 		return nil, err
 	}
 	js, err := jetstream.New(nc)

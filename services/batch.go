@@ -13,8 +13,8 @@ import (
 
 	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/bus"
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/limits"
 )
 
 const (
@@ -40,7 +40,7 @@ func readBatch[T any](c *call, limit int) (out T, err error) {
 func checkBatchSize(field string, n int) error {
 	switch {
 	case n == 0:
-		return coherence.Invalidf("request: it has no %s", field)
+		return limits.Invalidf("request: it has no %s", field)
 	case n > maxBatchItems:
 		return problemf(api.CodeTooLarge, "the request has %d %s, over the limit of %d", n, field, maxBatchItems)
 	}
@@ -56,7 +56,7 @@ func (s *Server) batchGet(c *call) error {
 		return err
 	}
 	for i, key := range request.Keys {
-		if err := coherence.CheckKey(key); err != nil {
+		if err := limits.CheckKey(key); err != nil {
 			return fmt.Errorf("keys[%d]: %w", i, err)
 		}
 	}
@@ -106,12 +106,12 @@ func (c *Config) draftOf(p *api.Put) (d draft, err error) {
 	record := &l2.Record{ContentType: p.ContentType, Tags: p.Tags, TTL: c.DefaultTTL}
 	switch {
 	case (p.Text == nil) == (p.Base64 == nil):
-		return d, coherence.Invalidf("entry: it needs either value or value_base64")
+		return d, limits.Invalidf("entry: it needs either value or value_base64")
 	case p.Text != nil:
 		record.Value = []byte(*p.Text)
 	default:
 		if record.Value, err = base64.StdEncoding.DecodeString(*p.Base64); err != nil {
-			return d, coherence.Invalidf("value_base64: %v", err)
+			return d, limits.Invalidf("value_base64: %v", err)
 		}
 	}
 	if len(record.Value) > c.Limits.MaxValueBytes {
@@ -145,7 +145,7 @@ func (s *Server) batchChange(c *call, n int, item func(int) (draft, error)) erro
 			changes[i], err = d.check(c.namespace)
 		}
 		if j, again := first[d.key]; err == nil && again && (d.record != nil || d.ifMatch != nil || changes[j].conditional()) {
-			err = coherence.Invalidf("key %.40q: entries[%d] has it too, and a batch has no order", d.key, j)
+			err = limits.Invalidf("key %.40q: entries[%d] has it too, and a batch has no order", d.key, j)
 		}
 		if err != nil {
 			return fmt.Errorf("entries[%d]: %w", i, err)

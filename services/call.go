@@ -14,7 +14,7 @@ import (
 
 	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/bus"
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 // writeGrace is how long after a request's deadline its answer may still be sent.
@@ -111,7 +111,7 @@ func (s *Server) dispatch(c *call, rt *route, deadline time.Time) error {
 	}
 	scope := AnyNamespace
 	if c.namespace != "" {
-		if err := coherence.CheckNamespace(c.namespace); err != nil {
+		if err := limits.CheckNamespace(c.namespace); err != nil {
 			return err
 		}
 		scope = c.namespace
@@ -128,19 +128,19 @@ func (s *Server) dispatch(c *call, rt *route, deadline time.Time) error {
 func parseQuery(raw string, rt *route) (url.Values, error) {
 	query, err := url.ParseQuery(raw)
 	if err != nil {
-		return nil, coherence.Invalidf("query: %v", err)
+		return nil, limits.Invalidf("query: %v", err)
 	}
 	for name, values := range query {
 		switch known := strings.Fields(rt.query); {
 		case len(values) > 1:
-			return nil, coherence.Invalidf("query: parameter %.40q appears twice", name)
+			return nil, limits.Invalidf("query: parameter %.40q appears twice", name)
 		case slices.Contains(known, name):
 		case rt.pattern == entryPattern:
-			return nil, coherence.Invalidf("query: unknown parameter %.40q; write a ? in a key as %%3F", name)
+			return nil, limits.Invalidf("query: unknown parameter %.40q; write a ? in a key as %%3F", name)
 		case len(known) == 0:
-			return nil, coherence.Invalidf("query: unknown parameter %.40q; this path takes none", name)
+			return nil, limits.Invalidf("query: unknown parameter %.40q; this path takes none", name)
 		default:
-			return nil, coherence.Invalidf("query: unknown parameter %.40q; the parameters are %s", name, strings.Join(known, ", "))
+			return nil, limits.Invalidf("query: unknown parameter %.40q; the parameters are %s", name, strings.Join(known, ", "))
 		}
 	}
 	return query, nil
@@ -153,7 +153,7 @@ func (c *call) number(name string, fallback, least, most int) (int, error) {
 	}
 	n, err := strconv.Atoi(c.query.Get(name))
 	if err != nil || n < least || n > most {
-		return 0, coherence.Invalidf("%s %.40q: want a whole number from %d to %d", name, c.query.Get(name), least, most)
+		return 0, limits.Invalidf("%s %.40q: want a whole number from %d to %d", name, c.query.Get(name), least, most)
 	}
 	return n, nil
 }
@@ -171,7 +171,7 @@ func (c *call) body(what string, limit int) ([]byte, error) {
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		return nil, problemf(api.CodeTimeout, "only %d bytes of the %s came, and nothing was changed", len(data), what)
 	case err != nil:
-		return nil, coherence.Invalidf("%s: it broke off after %d bytes: %v", what, len(data), err)
+		return nil, limits.Invalidf("%s: it broke off after %d bytes: %v", what, len(data), err)
 	case len(data) > limit:
 		return nil, problemf(api.CodeTooLarge, "the %s is over the limit of %d bytes", what, limit)
 	}

@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 // conditions are If-Match and If-None-Match. Each is nil, or holds versions and "*".
@@ -35,7 +35,7 @@ func parseVersions(name string, list *string) (versions []string, err error) {
 	}
 	if len(versions) == 0 {
 		// Most likely an unset variable. Ignoring it would drop the condition.
-		return nil, coherence.Invalidf("%s: it is empty; want an ETag or *", name)
+		return nil, limits.Invalidf("%s: it is empty; want an ETag or *", name)
 	}
 	return versions, nil
 }

@@ -15,6 +15,7 @@ import (
 
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/limits"
 )
 
 // Config configures a [Server]. Only Redis and NATS are required.
@@ -133,7 +134,7 @@ func (c *Config) settings() coherence.Settings {
 
 func (c *Config) validate() error {
 	if c.Redis == nil || c.NATS == nil {
-		return coherence.Invalidf("Config: the service needs both Redis and NATS")
+		return limits.Invalidf("Config: the service needs both Redis and NATS")
 	}
 	l := &c.Limits
 	errs := []error{
@@ -152,7 +153,7 @@ func (c *Config) validate() error {
 		within("DrainTimeout", l.DrainTimeout, time.Millisecond, 48*time.Hour),
 	}
 	for _, name := range c.Namespaces {
-		errs = append(errs, coherence.CheckNamespace(name))
+		errs = append(errs, limits.CheckNamespace(name))
 	}
 	for _, host := range c.AllowedHosts {
 		errs = append(errs, checkAllowedHost(host))
@@ -162,7 +163,7 @@ func (c *Config) validate() error {
 
 func within[T int | time.Duration](name string, value, least, most T) error {
 	if value < least || value > most {
-		return coherence.Invalidf("%s %v: the range is %v to %v", name, value, least, most)
+		return limits.Invalidf("%s %v: the range is %v to %v", name, value, least, most)
 	}
 	return nil
 }

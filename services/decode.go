@@ -8,7 +8,7 @@ import (
 
 	"github.com/go-json-experiment/json"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/textin"
 )
 
@@ -16,10 +16,10 @@ import (
 // of two fields with one name, and repair a broken key into another key.
 func decodeJSON[T any](data []byte) (out T, err error) {
 	if data, err = textin.Decode(data); err != nil {
-		return out, coherence.Invalidf("request: %v", err)
+		return out, limits.Invalidf("request: %v", err)
 	}
 	if len(bytes.TrimSpace(data)) == 0 {
-		return out, coherence.Invalidf("request: it is empty; want a JSON object")
+		return out, limits.Invalidf("request: it is empty; want a JSON object")
 	}
 	err = json.Unmarshal(data, &out, json.RejectUnknownMembers(true), json.MatchCaseInsensitiveNames(true))
 	fault, ok := errors.AsType[*json.SemanticError](err)
@@ -27,11 +27,11 @@ func decodeJSON[T any](data []byte) (out T, err error) {
 	case err == nil:
 		return out, nil
 	case !ok:
-		return out, coherence.Invalidf("request: bad JSON: %.200s", strings.TrimPrefix(err.Error(), "jsontext: "))
+		return out, limits.Invalidf("request: bad JSON: %.200s", strings.TrimPrefix(err.Error(), "jsontext: "))
 	case errors.Is(err, json.ErrUnknownName):
-		return out, coherence.Invalidf("request: unknown field %.40q at %.80q", fault.JSONPointer.LastToken(), fault.JSONPointer)
+		return out, limits.Invalidf("request: unknown field %.40q at %.80q", fault.JSONPointer.LastToken(), fault.JSONPointer)
 	}
-	return out, coherence.Invalidf("request: want %s at %.80q", jsonKind(fault.GoType), "/"+strings.TrimPrefix(string(fault.JSONPointer), "/"))
+	return out, limits.Invalidf("request: want %s at %.80q", jsonKind(fault.GoType), "/"+strings.TrimPrefix(string(fault.JSONPointer), "/"))
 }
 
 func jsonKind(t reflect.Type) string {

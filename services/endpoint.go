@@ -14,7 +14,7 @@ import (
 	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/batch"
 	"github.com/knell/knell/internal/bus"
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 // startEndpoint answers invalidations over NATS, whose permissions say who may ask.
@@ -67,7 +67,7 @@ func (s *Server) serveNATS(req micro.Request) {
 	began, reply := time.Now(), req.Reply()
 	namespace := strings.Split(req.Subject(), ".")[1]
 	request, err := bus.ParseRequest(req.Data())
-	if err = cmp.Or(coherence.CheckNamespace(namespace), err); err == nil {
+	if err = cmp.Or(limits.CheckNamespace(namespace), err); err == nil {
 		err = s.requests.enter()
 	}
 	if err != nil {

@@ -6,20 +6,20 @@ import (
 	"strconv"
 
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/limits"
 )
 
 func (s *Server) getEntry(c *call) error {
 	h := c.r.Header
 	want, err := parseConditions(header(h, "If-Match"), header(h, "If-None-Match"))
-	if err := cmp.Or(coherence.CheckKey(c.rest), checkHeaders(h), checkDestination(c.r), err); err != nil {
+	if err := cmp.Or(limits.CheckKey(c.rest), checkHeaders(h), checkDestination(c.r), err); err != nil {
 		return err
 	}
 	stale := false
 	if c.query.Has("stale") {
 		if stale, err = strconv.ParseBool(c.query.Get("stale")); err != nil {
-			return coherence.Invalidf("stale %.40q: want true or false", c.query.Get("stale"))
+			return limits.Invalidf("stale %.40q: want true or false", c.query.Get("stale"))
 		}
 	}
 	look, err := s.reader(c, stale)
@@ -94,7 +94,7 @@ func (s *Server) deleteEntry(c *call) error {
 		return err
 	}
 	if c.r.ContentLength > 0 {
-		return coherence.Invalidf("request: DELETE takes no body; POST keys and tags to /v1/%s/invalidate", c.namespace)
+		return limits.Invalidf("request: DELETE takes no body; POST keys and tags to /v1/%s/invalidate", c.namespace)
 	}
 	return s.change(c, &ch)
 }

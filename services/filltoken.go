@@ -10,6 +10,7 @@ import (
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/limits"
 )
 
 // fillToken carries the claim of a miss to whichever replica gets the PUT. Its
@@ -26,7 +27,7 @@ func parseFillToken(namespace, key, token string) (c l2.Claim, err error) {
 	var sum uint64
 	_, err = fmt.Sscanf(token, "%x.%x.%x.%x", (*uint64)(&c.Epoch), &c.Seq, &c.Began, &sum)
 	if err != nil || token != fillToken(namespace, key, c) || max(c.Seq, c.Began) > coherence.MaxSeq {
-		return l2.Claim{}, coherence.Invalidf("fill token %.80q: it is not from a miss of this key in this namespace", token)
+		return l2.Claim{}, limits.Invalidf("fill token %.80q: it is not from a miss of this key in this namespace", token)
 	}
 	return c, nil
 }

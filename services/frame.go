@@ -9,6 +9,7 @@ import (
 	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 // place is a point in a namespace's stream, and the id of an event. It means the
@@ -32,7 +33,7 @@ func (p place) String() string { return fmt.Sprintf("%x-%d", p.stream, p.seq) }
 
 func parsePlace(id string) (p place, err error) {
 	if _, err := fmt.Sscanf(id, "%x-%d", &p.stream, &p.seq); err != nil || p.String() != id {
-		return p, coherence.Invalidf("Last-Event-ID %.60q: it is not the id of an event", id)
+		return p, limits.Invalidf("Last-Event-ID %.60q: it is not the id of an event", id)
 	}
 	return p, nil
 }

@@ -12,12 +12,13 @@ import (
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/limits"
 )
 
 // accepted reports whether err is nil. Any other must blame the input.
 func accepted(t *testing.T, err error) bool {
 	t.Helper()
-	if err != nil && !errors.Is(err, coherence.ErrInvalid) {
+	if err != nil && !errors.Is(err, limits.ErrInvalid) {
 		t.Fatalf("%v is not ErrInvalid", err)
 	}
 	return err == nil

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 // maxTagsHeader keeps an answer's headers within what proxies and clients take.
@@ -32,9 +32,9 @@ func checkHeaders(h http.Header, known ...string) error {
 		switch {
 		case !ours || slices.ContainsFunc(known, func(k string) bool { return strings.EqualFold(k, name) }):
 		case len(known) == 0:
-			return coherence.Invalidf("header %.40s: this request takes no Knell- header", name)
+			return limits.Invalidf("header %.40s: this request takes no Knell- header", name)
 		default:
-			return coherence.Invalidf("header %.40s: the headers are %s", name, strings.Join(known, ", "))
+			return limits.Invalidf("header %.40s: the headers are %s", name, strings.Join(known, ", "))
 		}
 	}
 	return nil
@@ -47,11 +47,11 @@ func parseTags(list string) (tags []string, err error) {
 		}
 		// A JSON or Python list would make tags that no purge names.
 		if strings.Contains(item, `"`) || strings.HasPrefix(item, "['") {
-			return nil, coherence.Invalidf("%s %.40q: list tags without quotes, as in brand:7,sale; write a quote in a tag as %%22 or %%27", api.HeaderTags, item)
+			return nil, limits.Invalidf("%s %.40q: list tags without quotes, as in brand:7,sale; write a quote in a tag as %%22 or %%27", api.HeaderTags, item)
 		}
 		tag, err := url.PathUnescape(item)
 		if err != nil {
-			return nil, coherence.Invalidf("%s %.40q: tags are percent-encoded; write a %% as %%25", api.HeaderTags, item)
+			return nil, limits.Invalidf("%s %.40q: tags are percent-encoded; write a %% as %%25", api.HeaderTags, item)
 		}
 		tags = append(tags, tag)
 	}
@@ -73,7 +73,7 @@ func parseTTL(text string) (time.Duration, error) {
 	}
 	ttl, err := time.ParseDuration(text)
 	if err != nil {
-		return 0, coherence.Invalidf("%s %.40q: want seconds, or a duration such as 500ms, 10m or 24h", api.HeaderTTL, text)
+		return 0, limits.Invalidf("%s %.40q: want seconds, or a duration such as 500ms, 10m or 24h", api.HeaderTTL, text)
 	}
 	return ttl, nil
 }

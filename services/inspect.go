@@ -8,11 +8,12 @@ import (
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/limits"
 )
 
 func (s *Server) inspectKey(c *call) error {
 	key := c.query.Get("key")
-	if err := coherence.CheckKey(key); err != nil {
+	if err := limits.CheckKey(key); err != nil {
 		return err
 	}
 	ns, err := s.namespaces.forRead(c.ctx, c.namespace)

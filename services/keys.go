@@ -8,8 +8,8 @@ import (
 	"strings"
 
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/limits"
 )
 
 var orders = map[string]func(a, b api.Entry) int{
@@ -22,7 +22,7 @@ func parseOrder(text string) (func(a, b api.Entry) int, error) {
 	name, reversed := strings.CutPrefix(cmp.Or(text, "key"), "-")
 	order := orders[name]
 	if order == nil {
-		return nil, coherence.Invalidf("sort %.40q: want key, size or ttl, with a - before it to reverse it", text)
+		return nil, limits.Invalidf("sort %.40q: want key, size or ttl, with a - before it to reverse it", text)
 	}
 	return func(a, b api.Entry) int {
 		if reversed {

@@ -11,7 +11,7 @@ import (
 	"os"
 	"strings"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 // ErrExposed reports an address beyond loopback for a server with no authentication.
@@ -23,7 +23,7 @@ var ErrExposed = errors.New("refusing to listen beyond loopback without authenti
 func (c *Config) CheckAddress(address string) error {
 	host, _, err := net.SplitHostPort(address)
 	if err != nil {
-		return coherence.Invalidf("listen address %q: want host:port, such as 127.0.0.1:7480", address)
+		return limits.Invalidf("listen address %q: want host:port, such as 127.0.0.1:7480", address)
 	}
 	ip, _ := netip.ParseAddr(host)
 	if ip.IsLoopback() || strings.EqualFold(host, "localhost") || c.authenticates() || c.AllowUnauthenticated {
@@ -42,7 +42,7 @@ func (c *Config) mutualTLS() bool {
 // every client must show a certificate that one of its authorities signed.
 func LoadTLS(certFile, keyFile, clientCAFile string) (*tls.Config, error) {
 	if certFile == "" || keyFile == "" {
-		return nil, coherence.Invalidf("TLS: it needs both a certificate and a key")
+		return nil, limits.Invalidf("TLS: it needs both a certificate and a key")
 	}
 	cert, err := tls.LoadX509KeyPair(certFile, keyFile)
 	if failed, ok := errors.AsType[*fs.PathError](err); ok && failed.Path == keyFile {
@@ -62,7 +62,7 @@ func LoadTLS(certFile, keyFile, clientCAFile string) (*tls.Config, error) {
 	}
 	cfg.ClientAuth, cfg.ClientCAs = tls.RequireAndVerifyClientCert, x509.NewCertPool()
 	if !cfg.ClientCAs.AppendCertsFromPEM(pem) {
-		return nil, coherence.Invalidf("client authorities: %s holds no PEM certificate", clientCAFile)
+		return nil, limits.Invalidf("client authorities: %s holds no PEM certificate", clientCAFile)
 	}
 	return cfg, nil
 }

@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 // hostName reduces a Host header to a name that can be compared.
@@ -22,7 +22,7 @@ func hostName(hostport string) string {
 
 func checkAllowedHost(host string) error {
 	if host != "*" && (hostName(host) == "" || strings.ContainsAny(host, "/* ,")) {
-		return coherence.Invalidf("allowed host %q: want a name such as knell.internal, or *", host)
+		return limits.Invalidf("allowed host %q: want a name such as knell.internal, or *", host)
 	}
 	return nil
 }

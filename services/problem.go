@@ -9,9 +9,9 @@ import (
 	"strconv"
 
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/limits"
 )
 
 var problemKinds = map[api.Code]struct {
@@ -56,7 +56,7 @@ func problemOf(err error) *api.Problem {
 	switch {
 	case errors.As(err, &problem):
 		code = problem.Code
-	case errors.Is(err, coherence.ErrInvalid):
+	case errors.Is(err, limits.ErrInvalid):
 		code = api.CodeInvalid
 	case errors.Is(err, instance.ErrConflict):
 		code = api.CodeVersionMismatch

@@ -13,7 +13,7 @@ import (
 	"go.opentelemetry.io/otel/metric"
 
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 // registry holds the namespaces that this replica has open. Redis and NATS say
@@ -165,4 +165,4 @@ func (r *registry) close() error {
 	return errors.Join(errs...)
 }
 
-func validNamespace(name string) bool { return coherence.CheckNamespace(name) == nil }
+func validNamespace(name string) bool { return limits.CheckNamespace(name) == nil }

@@ -13,8 +13,8 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/limits"
 )
 
 // scanStep is the COUNT of one SCAN.
@@ -45,18 +45,18 @@ func parseScan(query url.Values) (*scan, error) {
 	var err error
 	switch prefix, glob := query.Get("prefix"), query.Get("glob"); {
 	case len(given) > 1:
-		err = coherence.Invalidf("query: give one of prefix, glob and tag, not %s", strings.Join(given, " and "))
-	case len(prefix) > coherence.MaxKeyBytes || len(glob) > coherence.MaxKeyBytes:
-		err = coherence.Invalidf("%s: it is over the limit of %d bytes", given[0], coherence.MaxKeyBytes)
+		err = limits.Invalidf("query: give one of prefix, glob and tag, not %s", strings.Join(given, " and "))
+	case len(prefix) > limits.MaxKeyBytes || len(glob) > limits.MaxKeyBytes:
+		err = limits.Invalidf("%s: it is over the limit of %d bytes", given[0], limits.MaxKeyBytes)
 	case strings.Count(glob, "*")-strings.Count(glob, `\*`) > 8:
 		// Older versions of Redis match in exponential time, on their only thread.
-		err = coherence.Invalidf("glob %.40q: the limit is 8 stars", glob)
+		err = limits.Invalidf("glob %.40q: the limit is 8 stars", glob)
 	case query.Has("tag"):
 		s.filter = instance.Filter{Tag: query.Get("tag")}
-		err = coherence.CheckTag(s.filter.Tag)
+		err = limits.CheckTag(s.filter.Tag)
 	case query.Has("glob"):
 		if s.filter.Glob = glob; glob == "" {
-			err = coherence.Invalidf("glob: it is empty")
+			err = limits.Invalidf("glob: it is empty")
 		}
 	default:
 		s.filter.Glob = globEscaper.Replace(prefix) + "*"
@@ -86,7 +86,7 @@ func (s *scan) resume(cursor string) error {
 		s.after = string(after)
 	}
 	if s.cursor() != cursor {
-		return coherence.Invalidf("cursor %.40q: it is not from an answer to the same prefix, glob or tag", cursor)
+		return limits.Invalidf("cursor %.40q: it is not from an answer to the same prefix, glob or tag", cursor)
 	}
 	return nil
 }

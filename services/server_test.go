@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/testkit/testenv"
 )
@@ -156,7 +156,7 @@ func TestConfigNamesWhatIsWrong(t *testing.T) {
 	} {
 		cfg := Config{Redis: rdb, NATS: nc}
 		spoil(&cfg)
-		if _, err := New(t.Context(), cfg); !errors.Is(err, coherence.ErrInvalid) || !strings.Contains(err.Error(), cause) {
+		if _, err := New(t.Context(), cfg); !errors.Is(err, limits.ErrInvalid) || !strings.Contains(err.Error(), cause) {
 			t.Errorf("got %v, want %q", err, cause)
 		}
 	}

@@ -7,7 +7,7 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/textin"
 )
 
@@ -90,7 +90,7 @@ const (
 func ParseTokens(text []byte) ([]Token, error) {
 	text, err := textin.Decode(text)
 	if err != nil {
-		return nil, coherence.Invalidf("tokens: the text is not UTF-8, UTF-16 or UTF-32")
+		return nil, limits.Invalidf("tokens: the text is not UTF-8, UTF-16 or UTF-32")
 	}
 	var tokens []Token
 	lines := strings.NewReplacer("\r\n", "\n", "\r", "\n", ";", " ", "\uFEFF", " ").Replace(string(text))
@@ -99,13 +99,13 @@ func ParseTokens(text []byte) ([]Token, error) {
 		for _, definition := range strings.Fields(line) {
 			token, err := parseToken(definition)
 			if err != nil {
-				return nil, coherence.Invalidf("token %d, on line %d: %v", len(tokens)+1, i+1, err)
+				return nil, limits.Invalidf("token %d, on line %d: %v", len(tokens)+1, i+1, err)
 			}
 			tokens = append(tokens, token)
 		}
 	}
 	if len(tokens) == 0 {
-		return nil, coherence.Invalidf("tokens: there are none; %s", tokenForm)
+		return nil, limits.Invalidf("tokens: there are none; %s", tokenForm)
 	}
 	return tokens, checkTokens(tokens)
 }
@@ -142,8 +142,8 @@ func (t Token) check() error {
 		return errors.New("it grants nothing")
 	}
 	for namespace := range t.Grants {
-		if namespace != AnyNamespace && coherence.CheckNamespace(namespace) != nil {
-			return fmt.Errorf("a namespace is neither * nor 1 to %d ASCII letters, digits, '-' and '_'", coherence.MaxNamespaceBytes)
+		if namespace != AnyNamespace && limits.CheckNamespace(namespace) != nil {
+			return fmt.Errorf("a namespace is neither * nor 1 to %d ASCII letters, digits, '-' and '_'", limits.MaxNamespaceBytes)
 		}
 	}
 	return nil
@@ -153,10 +153,10 @@ func checkTokens(tokens []Token) error {
 	first := make(map[Secret]int, len(tokens))
 	for i, t := range tokens {
 		if err := t.check(); err != nil {
-			return coherence.Invalidf("token %d: %v", i+1, err)
+			return limits.Invalidf("token %d: %v", i+1, err)
 		}
 		if n, ok := first[t.Secret]; ok {
-			return coherence.Invalidf("token %d: it has the secret of token %d; join their grants with a comma", i+1, n)
+			return limits.Invalidf("token %d: it has the secret of token %d; join their grants with a comma", i+1, n)
 		}
 		first[t.Secret] = i + 1
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/limits"
 )
 
 const maxContentTypeBytes = 256
@@ -32,7 +33,7 @@ type draft struct {
 }
 
 func (d draft) check(namespace string) (ch change, err error) {
-	if err := coherence.CheckKey(d.key); err != nil {
+	if err := limits.CheckKey(d.key); err != nil {
 		return ch, err
 	}
 	ch.key, ch.record = d.key, d.record
@@ -45,7 +46,7 @@ func (d draft) check(namespace string) (ch change, err error) {
 		return ch, err
 	}
 	if ch.conditional() {
-		return ch, coherence.Invalidf("conditions: send a fill token or a version to match, not both")
+		return ch, limits.Invalidf("conditions: send a fill token or a version to match, not both")
 	}
 	claim, err := parseFillToken(namespace, d.key, *d.fill)
 	ch.claim = &claim
@@ -54,14 +55,14 @@ func (d draft) check(namespace string) (ch change, err error) {
 
 func checkRecord(r *l2.Record) error {
 	if r.TTL < time.Millisecond || r.TTL > maxTTL {
-		return coherence.Invalidf("TTL: the range is 1 ms to %d days", maxTTL/(24*time.Hour))
+		return limits.Invalidf("TTL: the range is 1 ms to %d days", maxTTL/(24*time.Hour))
 	}
 	if len(r.ContentType) > maxContentTypeBytes || slices.ContainsFunc([]byte(r.ContentType), func(b byte) bool { return b < ' ' || b > '~' }) {
-		return coherence.Invalidf("content type %.40q: the limit is %d characters of printable ASCII", r.ContentType, maxContentTypeBytes)
+		return limits.Invalidf("content type %.40q: the limit is %d characters of printable ASCII", r.ContentType, maxContentTypeBytes)
 	}
 	slices.Sort(r.Tags)
 	r.Tags = slices.Compact(r.Tags)
-	return coherence.CheckTags(r.Tags)
+	return limits.CheckTags(r.Tags)
 }
 
 // status is 202 for a change that did less than it was asked to, so far.

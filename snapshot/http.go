@@ -13,7 +13,7 @@ import (
 	"strings"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/textin"
 	"github.com/knell/knell/negcache"
 )
@@ -55,17 +55,17 @@ func NewHTTPSource[V any](opts HTTPOptions) (*HTTPSource[V], error) {
 
 func (o *HTTPOptions) validate() error {
 	if o.MaxBodyBytes < 0 || o.MaxBodyBytes > maxMaxBodyBytes {
-		return coherence.Invalidf("MaxBodyBytes %d: the range is 1 to %d", o.MaxBodyBytes, int64(maxMaxBodyBytes))
+		return limits.Invalidf("MaxBodyBytes %d: the range is 1 to %d", o.MaxBodyBytes, int64(maxMaxBodyBytes))
 	}
 	if parseURL(o.ListURL) == nil {
-		return coherence.Invalidf("ListURL: it must be an absolute http or https URL")
+		return limits.Invalidf("ListURL: it must be an absolute http or https URL")
 	}
 	if o.ItemURL == "" {
 		return nil
 	}
 	// Braces do not parse in a host, so a key can never choose the server.
 	if u := parseURL(o.ItemURL); u == nil || !strings.Contains(u.Path+"?"+u.RawQuery, placeholder) {
-		return coherence.Invalidf("ItemURL: it must be an absolute http or https URL with %s in its path or query", placeholder)
+		return limits.Invalidf("ItemURL: it must be an absolute http or https URL with %s in its path or query", placeholder)
 	}
 	return nil
 }

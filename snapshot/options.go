@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 const (
@@ -72,18 +72,18 @@ func (o *Options[V]) complete(name string) error {
 
 	switch missing := slices.IndexFunc(o.Sources, func(s Source[V]) bool { return s == nil }); {
 	case len(o.Sources) == 0:
-		return coherence.Invalidf("Sources: there are none")
+		return limits.Invalidf("Sources: there are none")
 	case missing >= 0:
-		return coherence.Invalidf("Sources[%d]: it is nil", missing)
+		return limits.Invalidf("Sources[%d]: it is nil", missing)
 	case o.Key == nil:
-		return coherence.Invalidf("Key: it is nil")
+		return limits.Invalidf("Key: it is nil")
 	case o.MaxUnknown < 0:
-		return coherence.Invalidf("MaxUnknown %d: the least is 0", o.MaxUnknown)
+		return limits.Invalidf("MaxUnknown %d: the least is 0", o.MaxUnknown)
 	}
 	return cmp.Or(
-		coherence.CheckCache(name),
-		coherence.CheckCache(name+refreshSuffix),
-		coherence.CheckTag(o.Tag),
+		limits.CheckCache(name),
+		limits.CheckCache(name+refreshSuffix),
+		limits.CheckTag(o.Tag),
 		checkDuration("Interval", *o.Interval),
 		checkDuration("TTL", o.TTL),
 		checkDuration("Timeout", o.Timeout),
@@ -92,7 +92,7 @@ func (o *Options[V]) complete(name string) error {
 
 func checkDuration(name string, d time.Duration) error {
 	if d < 0 || d > maxDuration {
-		return coherence.Invalidf("%s %v: the range is 0 to 1 year", name, d)
+		return limits.Invalidf("%s %v: the range is 0 to 1 year", name, d)
 	}
 	return nil
 }

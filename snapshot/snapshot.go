@@ -14,7 +14,7 @@ import (
 	"sync/atomic"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/negcache"
 )
 
@@ -94,7 +94,7 @@ func (s *Snapshot[V]) Tag() string { return s.opts.Tag }
 func (s *Snapshot[V]) Get(ctx context.Context, key string) (V, error) {
 	var none V
 	if key == "" {
-		return none, fmt.Errorf("snapshot %q: %w", s.name, coherence.CheckKey(key))
+		return none, fmt.Errorf("snapshot %q: %w", s.name, limits.CheckKey(key))
 	}
 	g, v, err := s.current(ctx)
 	if err != nil {

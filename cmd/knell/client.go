@@ -8,7 +8,7 @@ import (
 
 	"github.com/knell/knell/cmd/knell/internal/remote"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 // clientFlags are those of every command that calls a server.
@@ -38,7 +38,7 @@ func (f *clientFlags) client() (*remote.Client, error) {
 	if err := positive("timeout", f.remote.Timeout); err != nil {
 		return nil, err
 	}
-	if err := coherence.CheckNamespace(f.namespace); err != nil && f.namespace != "" {
+	if err := limits.CheckNamespace(f.namespace); err != nil && f.namespace != "" {
 		return nil, usagef("%w", err)
 	}
 	client, err := remote.New(f.remote)
@@ -78,7 +78,7 @@ func (f *clientFlags) completeNamespace(cmd *cobra.Command, _ []string, _ string
 	defer cancel()
 	status, _ := client.Status(ctx, "") // A server that is away offers nothing.
 	for _, ns := range status.Namespaces {
-		if coherence.CheckNamespace(ns.Name) == nil {
+		if limits.CheckNamespace(ns.Name) == nil {
 			names = append(names, ns.Name)
 		}
 	}

@@ -10,7 +10,7 @@ import (
 
 	"github.com/knell/knell/cmd/knell/internal/doctor"
 	"github.com/knell/knell/cmd/knell/internal/plain"
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 type doctorFlags struct {
@@ -45,7 +45,7 @@ nothing, and the namespace need not exist.`,
 }
 
 func (f *doctorFlags) run(ctx context.Context, cmd *cobra.Command) (err error) {
-	if err := errors.Join(coherence.CheckNamespace(f.namespace), positive("timeout", f.timeout)); err != nil {
+	if err := errors.Join(limits.CheckNamespace(f.namespace), positive("timeout", f.timeout)); err != nil {
 		return usagef("%w", err)
 	}
 	b, err := f.servers.start(ctx)

@@ -14,7 +14,7 @@ import (
 	"github.com/knell/knell/cmd/knell/internal/purge"
 	"github.com/knell/knell/cmd/knell/internal/remote"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 // Exit codes.
@@ -78,7 +78,7 @@ func execute(ctx context.Context, root *cobra.Command, args []string) int {
 		return coded.code
 	}
 	switch {
-	case errors.Is(err, coherence.ErrInvalid), errors.Is(err, purge.ErrInput), remote.HasCode(err, api.CodeInvalid):
+	case errors.Is(err, limits.ErrInvalid), errors.Is(err, purge.ErrInput), remote.HasCode(err, api.CodeInvalid):
 		return exitUsage
 	case ctx.Err() != nil && cmd.Name() != "serve": // for which a signal is the usual end
 		return exitInterrupted

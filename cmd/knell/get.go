@@ -9,7 +9,7 @@ import (
 	"github.com/knell/knell/cmd/knell/internal/remote"
 	"github.com/knell/knell/cmd/knell/internal/show"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 type getFlags struct {
@@ -38,7 +38,7 @@ elsewhere. It never loads. On a miss it says why, and exits with 3.`,
 func (f *getFlags) run(cmd *cobra.Command, ns remote.Namespace, args []string) error {
 	key, err := plain.ParseName(args[0])
 	if err == nil {
-		err = coherence.CheckKey(key)
+		err = limits.CheckKey(key)
 	}
 	if err != nil {
 		return usagef("%w", err)

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 // Event is a message on the event subject: a committed invalidation, unless
@@ -116,4 +117,4 @@ func parse(data []byte) (Event, wireEvent, error) {
 }
 
 // isName reports whether s is empty or safe to put in a subject.
-func isName(s string) bool { return s == "" || coherence.CheckNamespace(s) == nil }
+func isName(s string) bool { return s == "" || limits.CheckNamespace(s) == nil }

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/textin"
 )
 
@@ -49,16 +50,16 @@ func marshal[T any](v T) []byte {
 // nobody to report to and would rather invalidate too much than too little.
 func ParseRequest(data []byte) (Request, error) {
 	if len(data) > MaxRequestBytes {
-		return Request{}, coherence.Invalidf("request: %d bytes, over the limit of %d", len(data), MaxRequestBytes)
+		return Request{}, limits.Invalidf("request: %d bytes, over the limit of %d", len(data), MaxRequestBytes)
 	}
 	text, err := textin.Decode(data)
 	if err != nil {
-		return Request{}, coherence.Invalidf("request: %v", err)
+		return Request{}, limits.Invalidf("request: %v", err)
 	}
 	p := requestParser{seen: make(map[string]bool)}
 	p.object(text)
 	if p.version > format {
-		return Request{All: true}, fmt.Errorf("%w request: %w %d; this version reads %d", coherence.ErrInvalid, ErrFormat, p.version, format)
+		return Request{All: true}, fmt.Errorf("%w request: %w %d; this version reads %d", limits.ErrInvalid, ErrFormat, p.version, format)
 	}
 	if p.err == nil {
 		p.err = p.request.Validate()
@@ -82,7 +83,7 @@ type requestParser struct {
 
 func (p *requestParser) fail(format string, args ...any) {
 	if p.err == nil {
-		p.err = coherence.Invalidf("request: "+format, args...)
+		p.err = limits.Invalidf("request: "+format, args...)
 	}
 }
 

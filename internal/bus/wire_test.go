@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 var goodRequests = map[string]Request{
@@ -51,7 +52,7 @@ func TestParseRequest(t *testing.T) {
 	}
 	for text, want := range badRequests {
 		got, err := ParseRequest([]byte(text))
-		if !errors.Is(err, coherence.ErrInvalid) || !strings.Contains(err.Error(), want[0]) || fmt.Sprint(got.Keys, got.Tags) != want[1] {
+		if !errors.Is(err, limits.ErrInvalid) || !strings.Contains(err.Error(), want[0]) || fmt.Sprint(got.Keys, got.Tags) != want[1] {
 			t.Errorf("%q: got %+v, %v; want %q", text, got, err, want)
 		}
 	}

@@ -1,6 +1,10 @@
 package coherence
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/knell/knell/internal/limits"
+)
 
 // Change names what an invalidation touches.
 type Change struct {
@@ -34,7 +38,7 @@ func (c Change) Spreads() bool { return c.All || len(c.Tags)+len(c.Caches) > 0 }
 // Validate returns an error for the first name that breaks a limit.
 func (c Change) Validate() error {
 	if c.All && c.Soft {
-		return Invalidf("request: soft expiry applies to keys, tags and caches, not to all")
+		return limits.Invalidf("request: soft expiry applies to keys, tags and caches, not to all")
 	}
 	for _, list := range c.lists() {
 		for _, name := range *list.names {
@@ -61,7 +65,7 @@ type nameList struct {
 }
 
 func (c *Change) lists() [3]nameList {
-	return [3]nameList{{&c.Keys, CheckKey}, {&c.Tags, CheckTag}, {&c.Caches, CheckCache}}
+	return [3]nameList{{&c.Keys, limits.CheckKey}, {&c.Tags, limits.CheckTag}, {&c.Caches, limits.CheckCache}}
 }
 
 // In returns the part of c that concerns one partition.

@@ -6,6 +6,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/knell/knell/internal/limits"
 )
 
 // ErrSettings reports that a namespace was set up with other settings.
@@ -28,10 +30,10 @@ const (
 // Validate names the first setting that is out of range.
 func (s Settings) Validate() error {
 	if s.Partitions < 1 || s.Partitions > MaxPartitions {
-		return Invalidf("Partitions %d: the range is 1 to %d", s.Partitions, MaxPartitions)
+		return limits.Invalidf("Partitions %d: the range is 1 to %d", s.Partitions, MaxPartitions)
 	}
 	if s.MaxStaleness < MinMaxStaleness || s.MaxStaleness > MaxMaxStaleness {
-		return Invalidf("MaxStaleness %v: the range is %v to %v", s.MaxStaleness, MinMaxStaleness, MaxMaxStaleness)
+		return limits.Invalidf("MaxStaleness %v: the range is %v to %v", s.MaxStaleness, MinMaxStaleness, MaxMaxStaleness)
 	}
 	return nil
 }

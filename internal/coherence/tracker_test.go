@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"pgregory.net/rapid"
+
+	"github.com/knell/knell/internal/limits"
 )
 
 const start Instant = 1000
@@ -258,7 +260,7 @@ func TestPackKeepsEveryNameWithinBounds(t *testing.T) {
 		}
 		for range rapid.IntRange(0, 4).Draw(t, "changes") {
 			names := func() []string {
-				name := string(make([]byte, rapid.IntRange(1, MaxKeyBytes).Draw(t, "size")))
+				name := string(make([]byte, rapid.IntRange(1, limits.MaxKeyBytes).Draw(t, "size")))
 				return slices.Repeat([]string{name}, rapid.IntRange(0, 1200).Draw(t, "count"))
 			}
 			c := Change{Keys: names(), Tags: names(), Soft: rapid.Bool().Draw(t, "soft")}

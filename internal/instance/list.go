@@ -4,8 +4,8 @@ import (
 	"context"
 	"slices"
 
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/limits"
 )
 
 // Filter selects entries by a tag or, if that is empty, by a Redis glob.
@@ -30,7 +30,7 @@ type Listed struct {
 // written during a listing may be missed, and any may come twice.
 func (in *Instance) List(ctx context.Context, f Filter, at Cursor, count int) (found []Listed, next Cursor, more bool, err error) {
 	if at.Partition < 0 || at.Partition >= len(in.parts) {
-		return nil, at, false, coherence.Invalidf("cursor: there is no partition %d", at.Partition)
+		return nil, at, false, limits.Invalidf("cursor: there is no partition %d", at.Partition)
 	}
 	p := in.parts[at.Partition]
 	if err := in.trustL2(ctx, p); err != nil {

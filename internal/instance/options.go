@@ -15,6 +15,7 @@ import (
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/limits"
 )
 
 const (
@@ -54,17 +55,17 @@ func (o *Options) complete(ctx context.Context) error {
 func (o *Options) validate() error {
 	switch {
 	case o.Redis == nil && o.NATS != nil:
-		return coherence.Invalidf("Redis: it is nil but NATS is set; set both, or use bus.Publisher to invalidate with NATS alone")
+		return limits.Invalidf("Redis: it is nil but NATS is set; set both, or use bus.Publisher to invalidate with NATS alone")
 	case o.Timeout < time.Millisecond:
-		return coherence.Invalidf("Timeout %v: the least is 1ms", o.Timeout)
+		return limits.Invalidf("Timeout %v: the least is 1ms", o.Timeout)
 	case o.WaitReplicas < 0:
-		return coherence.Invalidf("WaitReplicas %d: the least is 0", o.WaitReplicas)
+		return limits.Invalidf("WaitReplicas %d: the least is 0", o.WaitReplicas)
 	case o.StreamReplicas < 0 || o.StreamReplicas > 5:
-		return coherence.Invalidf("StreamReplicas %d: the range is 0 to 5", o.StreamReplicas)
+		return limits.Invalidf("StreamReplicas %d: the range is 0 to 5", o.StreamReplicas)
 	case len(o.Name) > 256:
-		return coherence.Invalidf("Name: %d bytes, over the limit of 256", len(o.Name))
+		return limits.Invalidf("Name: %d bytes, over the limit of 256", len(o.Name))
 	}
-	return errors.Join(coherence.CheckNamespace(o.Namespace), o.Validate(), l2.CheckClient(o.Redis))
+	return errors.Join(limits.CheckNamespace(o.Namespace), o.Validate(), l2.CheckClient(o.Redis))
 }
 
 // reconcile holds the settings against those recorded in Redis. It comes before

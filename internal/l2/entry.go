@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 // Record is what a writer puts in an entry.
@@ -97,7 +98,7 @@ func (e *Entry) parseBody(raw string) bool {
 	e.Grace = time.Duration(e.Dead-e.Fresh) * time.Millisecond
 	e.ContentType = r.text()
 	n := r.number()
-	if flags > flagAbsent|flagCompressed || n > coherence.MaxTags {
+	if flags > flagAbsent|flagCompressed || n > limits.MaxTags {
 		return false
 	}
 	for range n {

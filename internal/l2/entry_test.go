@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 var testHeader = fmt.Sprintf("1f%016x%012x%012x%012x%012x%012x%016x", 0xab, 3, 4, 2, 1000, 1500, 0xcd)
@@ -36,7 +37,7 @@ func FuzzEntry(f *testing.F) {
 		r.parse(parseHead(0, head), entry)
 		r.Head.details()
 		e := r.Entry
-		if r.State == Live && (head[0] != '1' || e.Version.Epoch != r.Head.Epoch || len(e.Tags) > coherence.MaxTags || entry[headerBytes]&0x7f > 3) {
+		if r.State == Live && (head[0] != '1' || e.Version.Epoch != r.Head.Epoch || len(e.Tags) > limits.MaxTags || entry[headerBytes]&0x7f > 3) {
 			t.Fatalf("accepted %+v", r)
 		}
 	})

@@ -7,7 +7,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/tagindex"
 )
 
@@ -37,7 +37,7 @@ func (s *Store) Scan(ctx context.Context, partition int, glob string, cursor uin
 // Most entries' tags end within shortPrefix bytes, and all within longPrefix.
 const (
 	shortPrefix = 2 << 10
-	longPrefix  = coherence.MaxTags*(coherence.MaxTagBytes+2) + 8<<10
+	longPrefix  = limits.MaxTags*(limits.MaxTagBytes+2) + 8<<10
 )
 
 // Survey reads entries of one partition without their values, and returns the

@@ -17,6 +17,7 @@ import (
 
 	"github.com/knell/knell/internal/batch"
 	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 // Options configure a [Store].
@@ -106,7 +107,7 @@ func CheckClient(rdb redis.UniversalClient) error {
 		}
 	}
 	if fault != "" {
-		return coherence.Invalidf("Redis client: %s", fault)
+		return limits.Invalidf("Redis client: %s", fault)
 	}
 	return nil
 }

@@ -17,6 +17,7 @@ import (
 
 	"github.com/knell/knell/cmd/knell/internal/plain"
 	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 // Level says how much a finding matters.
@@ -76,7 +77,7 @@ type Config struct {
 
 // Run makes every check. It returns an error only for a bad namespace, or if ctx ends.
 func Run(ctx context.Context, cfg Config) (Report, error) {
-	if err := coherence.CheckNamespace(cfg.Namespace); err != nil {
+	if err := limits.CheckNamespace(cfg.Namespace); err != nil {
 		return Report{}, err
 	}
 	limited, cancel := context.WithTimeout(ctx, cfg.Timeout)

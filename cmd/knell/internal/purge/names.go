@@ -8,7 +8,7 @@ import (
 	"unicode"
 
 	"github.com/knell/knell/cmd/knell/internal/plain"
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 // Syntax says what a list holds.
@@ -53,9 +53,9 @@ func (s Syntax) Name(text string) (string, error) {
 		return "", errors.New("the " + s.noun() + " is empty")
 	}
 	if name = s.Prefix + name; s.Tags {
-		return name, coherence.CheckTag(name)
+		return name, limits.CheckTag(name)
 	}
-	return name, coherence.CheckKey(name)
+	return name, limits.CheckKey(name)
 }
 
 // line returns the names that a line of a list can mean: none if it is blank.

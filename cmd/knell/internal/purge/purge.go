@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/textin"
 )
 
@@ -20,7 +21,7 @@ const (
 	batchNames = 1000
 	batchBytes = 128 << 10
 	// maxLine lets the longest key be written with every byte escaped.
-	maxLine = 8 * coherence.MaxKeyBytes
+	maxLine = 8 * limits.MaxKeyBytes
 	// linger is how long a name waits for a full batch when input is slow.
 	linger = 100 * time.Millisecond
 )

@@ -14,6 +14,7 @@ import (
 	"github.com/knell/knell/cmd/knell/internal/plain"
 	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 // recorder accepts what the service would, until failAt batches have come.
@@ -158,7 +159,7 @@ func FuzzPrintedKeysComeBack(f *testing.F) {
 		f.Add(key)
 	}
 	f.Fuzz(func(t *testing.T, key string) {
-		if coherence.CheckKey(key) != nil {
+		if limits.CheckKey(key) != nil {
 			return
 		}
 		got, _, err := list(t, Syntax{}, plain.Name(key)+"\n")

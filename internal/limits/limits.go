@@ -1,12 +1,11 @@
-package coherence
+// Package limits checks names, and makes the error for any bad input.
+package limits
 
 import (
 	"errors"
 	"fmt"
 	"strings"
 	"unicode/utf8"
-
-	"github.com/cespare/xxhash/v2"
 )
 
 // Limits on names, in bytes, and on the tags of one entry.
@@ -76,21 +75,4 @@ func checkName(kind, name string, limit int) error {
 		return Invalidf("%s %.40q: it is not UTF-8", kind, name)
 	}
 	return nil
-}
-
-// SplitKey cuts a full key at its first colon. A key without one belongs to the
-// cache with the empty name.
-func SplitKey(key string) (cache, id string) {
-	if cache, id, ok := strings.Cut(key, ":"); ok {
-		return cache, id
-	}
-	return "", key
-}
-
-// PartitionOf returns the partition that holds key.
-func PartitionOf(key string, partitions int) int {
-	if partitions == 1 {
-		return 0
-	}
-	return int(xxhash.Sum64String(key) % uint64(partitions))
 }
