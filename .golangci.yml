@@ -85,7 +85,7 @@ linters:
         tiers:
           files:
             - "${config-path}/{bus,codec,negcache}/**"
-            - "${config-path}/internal/{bus,l1,l2,tagindex}/**"
+            - "${config-path}/internal/{natsio,l1,l2,tagindex}/**"
             - "!$test"
           deny:
             - { pkg: github.com/knell/knell$, desc: the root package builds on the tiers }

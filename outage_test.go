@@ -9,7 +9,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/testkit/testenv"
 )

@@ -14,7 +14,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/knell/knell/bus"
-	wire "github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/testkit/testenv"
 )
 
@@ -258,7 +258,7 @@ func TestUnfitStreamIsRefused(t *testing.T) {
 		_, err := f.jetStream().CreateStream(f.ctx, cfg)
 		must(t, err)
 		_, err = Open(f.ctx, f.config())
-		wantErr(t, err, wire.ErrUnfit)
+		wantErr(t, err, natsio.ErrUnfit)
 		wantText(t, err, want)
 	}
 }

@@ -14,8 +14,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell/bus"
-	wire "github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/link"
+	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/testkit/testenv"
 )
 
@@ -289,7 +289,7 @@ func (f *fleet) jetStream() jetstream.JetStream {
 
 func (f *fleet) stream() jetstream.Stream {
 	f.t.Helper()
-	stream, err := wire.FindStream(f.ctx, f.jetStream(), testNamespace)
+	stream, err := natsio.FindStream(f.ctx, f.jetStream(), testNamespace)
 	must(f.t, err)
 	return stream
 }

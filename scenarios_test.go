@@ -10,7 +10,8 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/bus"
+	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/testkit/testenv"
 )
 
@@ -298,7 +299,7 @@ func TestEventsTwiceAndOutOfOrder(t *testing.T) {
 	must(t, sender.Invalidate(f.ctx, 2))
 	reader.expect(1, "new", FromLoader)
 
-	events := map[uint64]bus.Request{1: {Keys: []string{"product:1"}}, 2: {Tags: []string{"brand:7"}}, 3: {Keys: []string{"product:2"}}}
+	events := map[uint64]coherence.Change{1: {Keys: []string{"product:1"}}, 2: {Tags: []string{"brand:7"}}, 3: {Keys: []string{"product:2"}}}
 	deliver := func(seqs ...uint64) {
 		for _, seq := range seqs {
 			f.post(sender, func(e *bus.Event) { e.Seq, e.Change = seq, events[seq] })

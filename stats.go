@@ -4,7 +4,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/instance"
 )
 

@@ -1,10 +1,15 @@
-// Package bus invalidates a namespace's entries from a program that has only a
-// NATS connection. It links no cache and no Redis client. docs/protocol.md has
-// the subjects and messages, for publishers in other languages.
+// Package bus has the subjects and messages that carry invalidations over NATS
+// JetStream, and a publisher for programs that have only a NATS connection. It
+// links no cache and no Redis client.
+//
+// One stream per namespace holds requests, which anyone may publish, and events,
+// which instances publish once Redis has committed them. docs/protocol.md has
+// the formats, for publishers in other languages.
 package bus
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -12,9 +17,9 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/knell/knell/internal/batch"
-	wire "github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/internal/traceparent"
 )
 
 const publishTimeout = 5 * time.Second
@@ -22,7 +27,7 @@ const publishTimeout = 5 * time.Second
 // Test for these with [errors.Is].
 var (
 	// ErrNoStream reports that no instance has opened the namespace.
-	ErrNoStream = wire.ErrNoStream
+	ErrNoStream = errors.New("no stream")
 	// ErrInvalid is knell.ErrInvalid: a name breaks a limit, and nothing was sent.
 	ErrInvalid = limits.ErrInvalid
 )
@@ -46,7 +51,7 @@ type Request struct {
 // is safe for concurrent use.
 type Publisher struct {
 	js jetstream.JetStream
-	ns wire.Subjects
+	ns Subjects
 }
 
 // NewPublisher returns a publisher. The connection stays the caller's.
@@ -61,7 +66,7 @@ func NewPublisher(nc *nats.Conn, namespace string) (*Publisher, error) {
 	if err != nil {
 		return nil, fmt.Errorf("use JetStream: %w", err)
 	}
-	return &Publisher{js, wire.Subjects(namespace)}, nil
+	return &Publisher{js, Subjects(namespace)}, nil
 }
 
 // InvalidateKeys publishes a request for full keys, such as "product:42".
@@ -87,12 +92,26 @@ func (p *Publisher) Publish(ctx context.Context, r Request) error {
 	}
 	chunks := coherence.Pack(change)
 	for i, chunk := range chunks {
-		_, err := batch.Do(ctx, publishTimeout, func(ctx context.Context) (uint64, error) { return wire.SendRequest(ctx, p.js, p.ns, chunk) })
+		err := batch.Run(ctx, publishTimeout, func(ctx context.Context) error { return p.send(ctx, chunk) })
 		if err != nil && len(chunks) > 1 {
 			return fmt.Errorf("%d of %d messages were stored: %w", i, len(chunks), err)
 		} else if err != nil {
 			return err
 		}
+	}
+	return nil
+}
+
+func (p *Publisher) send(ctx context.Context, c coherence.Change) error {
+	msg := &nats.Msg{Subject: p.ns.Requests(), Data: EncodeRequest(c)}
+	if trace := traceparent.Of(ctx); trace != "" {
+		msg.Header = nats.Header{traceparent.Header: {trace}}
+	}
+	_, err := p.js.PublishMsg(ctx, msg)
+	if errors.Is(err, jetstream.ErrNoStreamResponse) {
+		return fmt.Errorf("publish request: %w answers on %s: check the namespace, and that an instance has opened it", ErrNoStream, msg.Subject)
+	} else if err != nil {
+		return fmt.Errorf("publish request: %w", err)
 	}
 	return nil
 }

@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/internal/traceparent"
 )
 
 // writeGrace is how long after a request's deadline its answer may still be sent.
@@ -95,7 +95,7 @@ func (s *Server) dispatch(c *call, rt *route, deadline time.Time) error {
 		return err
 	}
 	admission := &s.streams
-	limited, cancel := context.WithDeadline(bus.WithTrace(c.ctx, c.r.Header.Get("Traceparent")), deadline)
+	limited, cancel := context.WithDeadline(traceparent.With(c.ctx, c.r.Header.Get("Traceparent")), deadline)
 	defer cancel()
 	if rt.kind == bounded {
 		admission, c.ctx = &s.requests, limited

@@ -9,8 +9,8 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/l2"
 )

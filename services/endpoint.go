@@ -11,10 +11,11 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/micro"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/internal/traceparent"
 )
 
 // startEndpoint answers invalidations over NATS, whose permissions say who may ask.
@@ -76,10 +77,10 @@ func (s *Server) serveNATS(req micro.Request) {
 		s.answered(operation, p.Status, began, err)
 		return
 	}
-	traceparent := req.Headers().Get("traceparent")
+	parent := req.Headers().Get("traceparent")
 	go func() {
 		defer s.requests.leave()
-		ctx, cancel := context.WithTimeout(bus.WithTrace(context.Background(), traceparent), s.cfg.Limits.RequestTimeout)
+		ctx, cancel := context.WithTimeout(traceparent.With(context.Background(), parent), s.cfg.Limits.RequestTimeout)
 		defer cancel()
 		out, err := s.invalidate(ctx, namespace, request)
 		msg, status := &nats.Msg{Subject: reply, Data: marshal(out)}, http.StatusOK

@@ -9,8 +9,8 @@ import (
 	"github.com/nats-io/nats-server/v2/server"
 	"github.com/nats-io/nats.go"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/testkit/testenv"
 )

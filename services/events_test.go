@@ -15,8 +15,8 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/link"
+	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/testkit/testenv"
 )
 
@@ -79,7 +79,7 @@ func (w *watcher) sees(keys ...string) {
 }
 
 func (r *replica) stream() jetstream.Stream {
-	return must(bus.FindStream(r.t.Context(), r.jetStream(), "shop"))(r.t)
+	return must(natsio.FindStream(r.t.Context(), r.jetStream(), "shop"))(r.t)
 }
 
 // announce stores events in the stream, one for each key. They repeat a position

@@ -7,7 +7,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/limits"

@@ -4,8 +4,9 @@ import (
 	"context"
 	"net/http"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/coherence"
 )
 
 // postInvalidate ignores the content type, which curl -d and many others get wrong.
@@ -30,10 +31,10 @@ func (s *Server) postInvalidate(c *call) error {
 	return writeJSON(c, invalidationStatus(out.Status), out)
 }
 
-func clears(r bus.Request) bool { return r.All || len(r.Caches) > 0 }
+func clears(r coherence.Change) bool { return r.All || len(r.Caches) > 0 }
 
 // invalidate serves both HTTP and NATS.
-func (s *Server) invalidate(ctx context.Context, namespace string, r bus.Request) (api.Invalidated, error) {
+func (s *Server) invalidate(ctx context.Context, namespace string, r coherence.Change) (api.Invalidated, error) {
 	ns, created, err := s.namespaces.forWrite(ctx, namespace)
 	if err != nil {
 		return api.Invalidated{}, err

@@ -6,8 +6,8 @@ import (
 	"testing"
 	"unicode/utf16"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/testkit/testenv"
 )

@@ -10,9 +10,10 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/natsio"
 )
 
 // namespace is this replica's membership of one namespace. It has no L1.
@@ -66,7 +67,7 @@ func (ns *namespace) close() error {
 
 // stream returns the namespace's stream, with fresh information.
 func (ns *namespace) stream(ctx context.Context) (jetstream.Stream, error) {
-	return askNATS(ctx, ns.cfg, func(ctx context.Context) (jetstream.Stream, error) { return bus.FindStream(ctx, ns.js, ns.name) })
+	return askNATS(ctx, ns.cfg, func(ctx context.Context) (jetstream.Stream, error) { return natsio.FindStream(ctx, ns.js, ns.name) })
 }
 
 func (ns *namespace) status() api.Namespace {

@@ -10,9 +10,9 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/link"
+	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/testkit/testenv"
 )
 
@@ -107,7 +107,7 @@ func TestReplicaFollowsNewSettings(t *testing.T) {
 	r.natsLink.Cut(link.Both)
 	r.awaitState("isolated")
 	check(t, l2.Destroy(t.Context(), r.redis.Client(t), "shop"))
-	check(t, bus.Destroy(t.Context(), r.jetStream(), "shop"))
+	check(t, natsio.Destroy(t.Context(), r.jetStream(), "shop"))
 	r.library(knell.Config{Namespace: "shop", MaxStaleness: 2 * time.Second})
 	r.redisLink.Heal()
 	r.natsLink.Heal()

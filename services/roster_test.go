@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/knell/knell"
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/testkit/testenv"
 )
 

@@ -10,7 +10,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/poll"
 )
 

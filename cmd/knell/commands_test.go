@@ -14,9 +14,9 @@ import (
 	"testing"
 
 	"github.com/knell/knell"
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/cmd/knell/internal/remote"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/testkit/testenv"
 )

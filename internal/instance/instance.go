@@ -20,10 +20,11 @@ import (
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/natsio"
 )
 
 // Errors that callers act on. The knell package documents them.
@@ -77,8 +78,8 @@ type Instance struct {
 	id    string
 	opts  Options
 	log   *slog.Logger
-	store *l2.Store // nil in a lone process
-	bus   *bus.Bus  // nil without NATS
+	store *l2.Store   // nil in a lone process
+	bus   *natsio.Bus // nil without NATS
 
 	parts   []*partition
 	stream  stream
@@ -126,7 +127,7 @@ func New(ctx context.Context, opts Options) (*Instance, error) {
 	in.finished = batch.New(batch.Options{Workers: 1, Size: 256, Timeout: opts.Timeout}, in.finishOps)
 	if opts.NATS != nil {
 		var err error
-		in.bus, err = bus.New(opts.NATS, bus.Options{
+		in.bus, err = natsio.New(opts.NATS, natsio.Options{
 			Namespace: opts.Namespace, Settings: opts.Settings, Instance: in.id,
 			Replicas: opts.StreamReplicas, Timeout: opts.Timeout, Logger: in.log,
 		}, &in.stream)
@@ -155,7 +156,7 @@ func (in *Instance) Start(ctx context.Context) error {
 
 func (in *Instance) join(ctx context.Context) error {
 	fatal := func(err error) bool {
-		return err != nil && (!in.opts.StartDegraded || ctx.Err() != nil || refuses(err) || errors.Is(err, bus.ErrUnfit))
+		return err != nil && (!in.opts.StartDegraded || ctx.Err() != nil || refuses(err) || errors.Is(err, natsio.ErrUnfit))
 	}
 	// The stream comes first, so that a new head starts at its end. The heads
 	// come before catching up, which starts where they say.

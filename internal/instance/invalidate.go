@@ -9,9 +9,9 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/traceparent"
 )
 
 // Invalidate applies a change here and makes it durable. queued reports that
@@ -72,14 +72,14 @@ func (in *Instance) commitChunk(ctx context.Context, c coherence.Change, resumed
 		call *batch.Call[job, receipt]
 		err  error
 	}
-	traceparent := bus.TraceOf(ctx)
+	parent := traceparent.Of(ctx)
 	send := func(p *partition, op string) sending {
 		s := sending{p: p, c: c.In(p.index, len(in.parts))}
 		if s.c.Empty() {
 			return s
 		}
 		if s.err = errors.Join(ctx.Err(), p.failure()); s.err == nil {
-			j := job{Change: s.c, trace: traceparent, op: op}
+			j := job{Change: s.c, trace: parent, op: op}
 			s.call = p.commits.SubmitWeighing(j, j.weight())
 		}
 		return s

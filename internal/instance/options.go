@@ -12,10 +12,10 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/internal/natsio"
 )
 
 const (
@@ -106,11 +106,11 @@ func (o *Options) streamSettings(ctx context.Context) (coherence.Settings, bool,
 	if err != nil {
 		return coherence.Settings{}, false, err
 	}
-	stream, err := bus.FindStream(ctx, js, o.Namespace)
+	stream, err := natsio.FindStream(ctx, js, o.Namespace)
 	if err != nil {
 		return coherence.Settings{}, false, err
 	}
-	return bus.RecordedSettings(&stream.CachedInfo().Config, o.Namespace)
+	return natsio.RecordedSettings(&stream.CachedInfo().Config, o.Namespace)
 }
 
 // refuses reports whether a server answered, and will not have this client.

@@ -8,11 +8,12 @@ import (
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/traceparent"
 )
 
-// Event implements [bus.Receiver].
+// Event implements [natsio.Receiver].
 func (s *stream) Event(e bus.Event) {
 	in, p := s.in, s.in.parts[e.Partition]
 	if e.Retired != 0 {
@@ -53,14 +54,14 @@ func (in *Instance) propagated(sent time.Time) {
 	in.metrics.propagated(d)
 }
 
-// Request implements [bus.Receiver].
-func (s *stream) Request(seq uint64, r bus.Request, traceparent string) {
+// Request implements [natsio.Receiver].
+func (s *stream) Request(seq uint64, r coherence.Change, parent string) {
 	s.in.Tracker.Requested(seq, r, s.in.Clock.Now())
 	s.in.counts.requests.Add(1)
-	s.in.traceArrival("knell.request", traceparent, r)
+	s.in.traceArrival("knell.request", parent, r)
 }
 
-// Malformed implements [bus.Receiver].
+// Malformed implements [natsio.Receiver].
 func (s *stream) Malformed(seq uint64, err error) {
 	in := s.in
 	in.counts.malformed.Add(1)
@@ -73,24 +74,24 @@ func (s *stream) Malformed(seq uint64, err error) {
 	in.log.Warn("message in a newer format; dropping L1", "stream_seq", seq, "error", err)
 }
 
-// Lost implements [bus.Receiver].
+// Lost implements [natsio.Receiver].
 func (s *stream) Lost(first, last uint64) {
 	s.in.Tracker.Lost(first, last, s.in.Clock.Now())
 	s.in.log.Warn("stream messages are gone unread", "first", first, "last", last)
 }
 
-// Consumed implements [bus.Receiver].
+// Consumed implements [natsio.Receiver].
 func (s *stream) Consumed(seq uint64) { s.in.Tracker.Consumed(seq) }
 
-// Behind implements [bus.Receiver].
+// Behind implements [natsio.Receiver].
 func (s *stream) Behind() { s.cycle.kick() }
 
-// Acked implements [bus.Receiver].
+// Acked implements [natsio.Receiver].
 func (s *stream) Acked(instance string, pos coherence.Position) {
 	s.in.acks.acked(instance, pos, s.in.Clock.Now())
 }
 
-// Commit implements [bus.Receiver].
+// Commit implements [natsio.Receiver].
 func (s *stream) Commit(ctx context.Context, seq uint64) error {
 	in := s.in
 	pending := func() bool {
@@ -124,11 +125,11 @@ func (s *stream) Commit(ctx context.Context, seq uint64) error {
 }
 
 // traceArrival continues a sender's trace.
-func (in *Instance) traceArrival(name, traceparent string, c coherence.Change) {
-	if in.opts.Tracer == nil || traceparent == "" {
+func (in *Instance) traceArrival(name, parent string, c coherence.Change) {
+	if in.opts.Tracer == nil || parent == "" {
 		return
 	}
-	_, span := in.opts.Tracer.Start(bus.WithTrace(context.Background(), traceparent), name,
+	_, span := in.opts.Tracer.Start(traceparent.With(context.Background(), parent), name,
 		trace.WithSpanKind(trace.SpanKindConsumer), in.changeAttributes(c))
 	span.End()
 }

@@ -4,9 +4,9 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/natsio"
 )
 
 const (
@@ -118,13 +118,13 @@ func (s *sent) horizon(partition int) coherence.Position {
 
 // missing returns the instance's own unheard events from before a time, and the
 // first sequence up to horizon that was not heard, or zero.
-func (s *sent) missing(horizon coherence.Position, before coherence.Instant) (own []bus.Placed, first uint64) {
+func (s *sent) missing(horizon coherence.Position, before coherence.Instant) (own []natsio.Placed, first uint64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.prune()
 	for _, e := range s.own {
 		if e.at <= before {
-			own = append(own, bus.Placed{Position: e.Position, Payload: e.payload})
+			own = append(own, natsio.Placed{Position: e.Position, Payload: e.payload})
 		}
 	}
 	if horizon.Epoch == s.epoch && s.onBus.Through() < horizon.Seq {
@@ -134,12 +134,12 @@ func (s *sent) missing(horizon coherence.Position, before coherence.Instant) (ow
 }
 
 // unheardOf returns those log entries that were not heard.
-func (s *sent) unheardOf(entries []l2.Logged) (events []bus.Placed) {
+func (s *sent) unheardOf(entries []l2.Logged) (events []natsio.Placed) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, e := range entries {
 		if e.Epoch == s.epoch && !s.onBus.Has(e.Seq) {
-			events = append(events, bus.Placed{Position: e.Position, Payload: e.Payload})
+			events = append(events, natsio.Placed{Position: e.Position, Payload: e.Payload})
 		}
 	}
 	return events

@@ -5,7 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/bus"
 )
 
 // State says which servers an instance can use.

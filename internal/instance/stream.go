@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/poll"
 )
 
@@ -63,9 +63,9 @@ func (s *stream) attach(ctx context.Context) error {
 	return err
 }
 
-func (s *stream) check(ctx context.Context, timeout time.Duration) (bus.State, error) {
+func (s *stream) check(ctx context.Context, timeout time.Duration) (natsio.State, error) {
 	asked, known := s.in.Clock.Now(), s.furthest()
-	state, err := batch.Do(ctx, timeout, func(ctx context.Context) (bus.State, error) { return s.in.bus.Check(ctx, known) })
+	state, err := batch.Do(ctx, timeout, func(ctx context.Context) (natsio.State, error) { return s.in.bus.Check(ctx, known) })
 	if err != nil && s.in.Clock.Now().Sub(asked) > timeout+s.in.opts.Interval() {
 		err = errors.Join(err, errPaused)
 	}
@@ -85,7 +85,7 @@ func (s *stream) round(ctx context.Context, _ bool) error {
 	if errors.Is(err, errPaused) {
 		err = s.prove(ctx)
 	}
-	if errors.Is(err, bus.ErrShrunk) && poll.Sleep(ctx, s.in.opts.Interval()/2) {
+	if errors.Is(err, natsio.ErrShrunk) && poll.Sleep(ctx, s.in.opts.Interval()/2) {
 		err = s.prove(ctx)
 	}
 	if ctx.Err() != nil {
@@ -144,7 +144,7 @@ func (s *stream) prove(ctx context.Context) error {
 
 // locate finds the end of the stream, after publishing a marker if asked. If
 // NATS is not prompt, the lease goes on without it.
-func (s *stream) locate(ctx context.Context, mark bool) (state bus.State, marked, prompt bool, err error) {
+func (s *stream) locate(ctx context.Context, mark bool) (state natsio.State, marked, prompt bool, err error) {
 	in := s.in
 	var marker uint64
 	done := make(chan struct{})
@@ -250,7 +250,7 @@ func (s *stream) unfollowed(partition int) bool {
 	return s.heads[partition].rewind || s.heads[partition].otherSince != 0
 }
 
-// Follow implements [bus.Receiver].
+// Follow implements [natsio.Receiver].
 func (s *stream) Follow(id coherence.StreamID, rewound bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -265,7 +265,7 @@ func (s *stream) Follow(id coherence.StreamID, rewound bool) {
 	s.in.Tracker.Follow(id, s.in.Clock.Now())
 }
 
-// Skippable implements [bus.Receiver]. Below a head's progress, every request
+// Skippable implements [natsio.Receiver]. Below a head's progress, every request
 // is committed and every event was in the log that the instance caught up with.
 func (s *stream) Skippable() uint64 {
 	s.mu.Lock()

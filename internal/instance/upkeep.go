@@ -7,9 +7,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/poll"
 )
 
@@ -186,7 +187,7 @@ func (p *partition) republish(ctx context.Context, horizon coherence.Position, b
 	return nil
 }
 
-func (p *partition) publish(ctx context.Context, events []bus.Placed) error {
+func (p *partition) publish(ctx context.Context, events []natsio.Placed) error {
 	if len(events) == 0 {
 		return nil
 	}

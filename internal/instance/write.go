@@ -6,9 +6,9 @@ import (
 	"fmt"
 
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/traceparent"
 )
 
 var errUnknown = errors.New("it is unknown whether the write was made")
@@ -85,7 +85,7 @@ func (p *partition) write(ctx context.Context, w Write, change coherence.Change)
 		}
 		write.Seen = &l2.Reading{Head: head}
 	}
-	e := in.newEvent(job{Change: change, trace: bus.TraceOf(ctx)})
+	e := in.newEvent(job{Change: change, trace: traceparent.Of(ctx)})
 	write.Payload = e.Payload()
 
 	type result struct {

@@ -27,8 +27,8 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/bus"
-	wire "github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/poll"
 )
 
@@ -204,7 +204,7 @@ func (f *fleet) remove(ctx context.Context) error {
 			if err != nil {
 				return err
 			}
-			return wire.Destroy(ctx, js, f.namespace)
+			return natsio.Destroy(ctx, js, f.namespace)
 		}))
 	}
 	if err != nil {

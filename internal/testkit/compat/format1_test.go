@@ -16,8 +16,8 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/knell/knell"
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/codec"
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/testkit/testenv"
 	"github.com/knell/knell/services"

@@ -9,7 +9,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/bus"
 )
 
 // streamBytes is what a stream that knell makes reserves of an account's storage.

@@ -12,7 +12,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/testkit/testenv"
 )
 
@@ -20,7 +20,7 @@ func findStream(t *testing.T, n *testenv.NATSServer) jetstream.Stream {
 	t.Helper()
 	js, err := jetstream.New(n.Conn(t))
 	must(t, err)
-	stream, err := bus.FindStream(t.Context(), js, "shop")
+	stream, err := natsio.FindStream(t.Context(), js, "shop")
 	must(t, err)
 	return stream
 }

@@ -11,8 +11,9 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/natsio"
 )
 
 // prober finds out what a connection may do by trying it, since a restricted
@@ -87,7 +88,7 @@ func (p *prober) instance(ctx context.Context, ns bus.Subjects, stream string, c
 	} else {
 		p.publish(ctx, "$JS.API.STREAM.MSG.GET."+stream, "")
 	}
-	if cfg != nil && !bus.Republishes(cfg, string(ns)) {
+	if cfg != nil && !natsio.Republishes(cfg, string(ns)) {
 		p.ownConsumer(ctx, stream, "CREATE", "MSG.NEXT")
 	}
 }

@@ -6,7 +6,8 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/bus"
+	"github.com/knell/knell/internal/natsio"
 )
 
 // Below these a stream may drop requests that were queued in an outage of Redis.
@@ -19,12 +20,12 @@ const (
 func (e *exam) stream(info *jetstream.StreamInfo, clustered bool) {
 	cfg := &info.Config
 	edit := "nats stream edit " + cfg.Name
-	if err := bus.CheckStream(cfg, e.namespace); err != nil {
+	if err := natsio.CheckStream(cfg, e.namespace); err != nil {
 		e.fail("stream", err.Error(), "correct that with "+edit+", or delete the stream and let an instance make it")
 	} else {
 		e.ok("stream", "%s holds %d messages, %s", cfg.Name, info.State.Msgs, mib(int64(info.State.Bytes)))
 	}
-	if !bus.Republishes(cfg, e.namespace) {
+	if !natsio.Republishes(cfg, e.namespace) {
 		e.warn("stream.republish", "it does not republish, so each instance takes one of its consumers",
 			fmt.Sprintf("%s --republish-source 'knell.%[2]s.>' --republish-destination '_knell.%[2]s.feed.>'", edit, e.namespace))
 	}
@@ -34,7 +35,7 @@ func (e *exam) stream(info *jetstream.StreamInfo, clustered bool) {
 	e.replicas(info, clustered, edit)
 	e.limits(cfg, edit)
 
-	if settings, found, err := bus.RecordedSettings(cfg, e.namespace); err != nil {
+	if settings, found, err := natsio.RecordedSettings(cfg, e.namespace); err != nil {
 		e.fail("namespace.settings", "the stream's metadata: "+err.Error(), "remove knell.settings."+e.namespace+" from the metadata")
 	} else if found {
 		e.settings = &settings

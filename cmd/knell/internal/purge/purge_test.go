@@ -11,8 +11,8 @@ import (
 	"testing/synctest"
 	"unicode/utf16"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/cmd/knell/internal/plain"
-	"github.com/knell/knell/internal/bus"
 	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/limits"
 )

@@ -9,8 +9,9 @@ import (
 	"net/url"
 	"strconv"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/bus"
+	"github.com/knell/knell/internal/coherence"
 )
 
 const maxPage = 1000
@@ -25,7 +26,7 @@ type Namespace struct {
 func (c *Client) Namespace(name string) Namespace { return Namespace{c, "/v1/" + url.PathEscape(name)} }
 
 // Invalidate returns nil once the request is durable.
-func (n Namespace) Invalidate(ctx context.Context, r bus.Request) (api.Invalidated, error) {
+func (n Namespace) Invalidate(ctx context.Context, r coherence.Change) (api.Invalidated, error) {
 	done, err := call[api.Invalidated](ctx, n.client, n.path+"/invalidate", bus.EncodeRequest(r))
 	if err == nil && done.Status != api.Committed && done.Status != api.Queued {
 		err = n.client.foreign("with success")

@@ -14,8 +14,8 @@ import (
 
 	"github.com/cenkalti/backoff/v4"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/bus"
 )
 
 const (

@@ -7,8 +7,8 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/bus"
 )
 
 // Addresses say how to connect to a running server. They hold no secret.

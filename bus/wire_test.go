@@ -12,7 +12,7 @@ import (
 	"github.com/knell/knell/internal/limits"
 )
 
-var goodRequests = map[string]Request{
+var goodRequests = map[string]coherence.Change{
 	`{"keys":["product:42"],"tags":["brand:7"]}`:    {Keys: []string{"product:42"}, Tags: []string{"brand:7"}},
 	"\ufeff {\"Tags\":[\"a b\"],\"keys\":null}\r\n": {Tags: []string{"a b"}},
 	`{"v":1,"caches":["product"],"soft":true}`:      {Caches: []string{"product"}, Soft: true},

@@ -1,4 +1,4 @@
-package bus
+package natsio
 
 import (
 	"context"
@@ -12,7 +12,9 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/internal/traceparent"
 )
 
 const (
@@ -125,12 +127,12 @@ func (b *Bus) deliver(m message, live bool) {
 		// Even under a known sequence: it may be from a stream made anew.
 		b.deliverEvent(m, known)
 	case m.subject == b.ns.Requests() && !known:
-		r, err := ParseRequest(m.data)
+		r, err := bus.ParseRequest(m.data)
 		if err != nil {
 			b.to.Malformed(m.seq, err)
 		}
 		if !r.Empty() {
-			b.to.Request(m.seq, r, m.header.Get(traceHeader))
+			b.to.Request(m.seq, r, m.header.Get(traceparent.Header))
 		}
 	}
 	if live && (m.seq > f.run.Highest()+1 || (known && m.at.After(f.newest.at))) {
@@ -144,7 +146,7 @@ func (b *Bus) deliver(m message, live bool) {
 }
 
 func (b *Bus) deliverEvent(m message, known bool) {
-	e, err := ParseEvent(m.data)
+	e, err := bus.ParseEvent(m.data)
 	if err == nil && e.Partition >= b.opts.Settings.Partitions {
 		err = fmt.Errorf("event: no partition %d", e.Partition)
 	}

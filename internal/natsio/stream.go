@@ -1,4 +1,4 @@
-package bus
+package natsio
 
 import (
 	"context"
@@ -11,11 +11,9 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/coherence"
 )
-
-// ErrNoStream reports that no stream holds a namespace's subjects.
-var ErrNoStream = errors.New("no stream")
 
 // ErrUnfit reports a stream that knell cannot rely on. knell never edits a stream.
 var ErrUnfit = errors.New("unfit stream")
@@ -26,12 +24,12 @@ const (
 	maxInstances = 1 << 15
 )
 
-func (ns Subjects) settingsKey() string { return "knell.settings." + string(ns) }
+func settingsKey(ns bus.Subjects) string { return "knell.settings." + string(ns) }
 
 // FindStream returns the stream that holds a namespace's subjects, whatever its
-// name, or [ErrNoStream].
+// name, or [bus.ErrNoStream].
 func FindStream(ctx context.Context, js jetstream.JetStream, namespace string) (jetstream.Stream, error) {
-	ns := Subjects(namespace)
+	ns := bus.Subjects(namespace)
 	name, err := js.StreamNameBySubject(ctx, ns.Requests())
 	if err == nil {
 		var stream jetstream.Stream
@@ -41,7 +39,7 @@ func FindStream(ctx context.Context, js jetstream.JetStream, namespace string) (
 	}
 	switch {
 	case errors.Is(err, jetstream.ErrStreamNotFound):
-		return nil, fmt.Errorf("%w holds %s", ErrNoStream, ns.Requests())
+		return nil, fmt.Errorf("%w holds %s", bus.ErrNoStream, ns.Requests())
 	case errors.Is(err, nats.ErrNoResponders):
 		return nil, fmt.Errorf("find stream: JetStream is not enabled, or not up yet: %w", err)
 	}
@@ -51,7 +49,7 @@ func FindStream(ctx context.Context, js jetstream.JetStream, namespace string) (
 // RecordedSettings returns the settings in a stream's metadata, and false if
 // there are none, as in a stream that an operator made.
 func RecordedSettings(cfg *jetstream.StreamConfig, namespace string) (coherence.Settings, bool, error) {
-	text, ok := cfg.Metadata[Subjects(namespace).settingsKey()]
+	text, ok := cfg.Metadata[settingsKey(bus.Subjects(namespace))]
 	if !ok {
 		return coherence.Settings{}, false, nil
 	}
@@ -61,7 +59,7 @@ func RecordedSettings(cfg *jetstream.StreamConfig, namespace string) (coherence.
 
 // CheckStream returns an [ErrUnfit] that says what to change, or nil.
 func CheckStream(cfg *jetstream.StreamConfig, namespace string) error {
-	ns := Subjects(namespace)
+	ns := bus.Subjects(namespace)
 	holds := func(subject string) bool {
 		return slices.ContainsFunc(cfg.Subjects, func(pattern string) bool { return matches(pattern, subject) })
 	}
@@ -86,8 +84,8 @@ func CheckStream(cfg *jetstream.StreamConfig, namespace string) error {
 // Republishes reports whether a stream feeds instances by itself. If not, each
 // instance needs a consumer of its own.
 func Republishes(cfg *jetstream.StreamConfig, namespace string) bool {
-	ns := Subjects(namespace)
-	return cfg.RePublish != nil && *cfg.RePublish == jetstream.RePublish{Source: ns.stored(), Destination: ns.feed()}
+	ns := bus.Subjects(namespace)
+	return cfg.RePublish != nil && *cfg.RePublish == jetstream.RePublish{Source: ns.Stored(), Destination: ns.Feed()}
 }
 
 func matches(pattern, subject string) bool {
@@ -106,7 +104,7 @@ func matches(pattern, subject string) bool {
 // Destroy deletes a namespace's stream if knell made it.
 func Destroy(ctx context.Context, js jetstream.JetStream, namespace string) error {
 	stream, err := FindStream(ctx, js, namespace)
-	if errors.Is(err, ErrNoStream) {
+	if errors.Is(err, bus.ErrNoStream) {
 		return nil
 	} else if err != nil {
 		return err
@@ -131,7 +129,7 @@ func (b *Bus) open(ctx context.Context, name string) (jetstream.Stream, error) {
 		}
 	}
 	stream, err := FindStream(ctx, b.js, string(b.ns))
-	if !errors.Is(err, ErrNoStream) {
+	if !errors.Is(err, bus.ErrNoStream) {
 		return stream, err
 	}
 	if stream, err = b.create(ctx); err == nil {
@@ -149,14 +147,14 @@ func (b *Bus) create(ctx context.Context) (jetstream.Stream, error) {
 		Name:         b.ns.Stream(),
 		Description:  description,
 		Subjects:     []string{b.ns.Requests(), b.ns.Events()},
-		RePublish:    &jetstream.RePublish{Source: b.ns.stored(), Destination: b.ns.feed()},
+		RePublish:    &jetstream.RePublish{Source: b.ns.Stored(), Destination: b.ns.Feed()},
 		Storage:      jetstream.FileStorage,
 		Replicas:     b.opts.Replicas,
 		MaxAge:       24 * time.Hour,
 		MaxBytes:     64 << 20,
 		MaxMsgs:      maxReplay,
 		MaxConsumers: maxInstances,
-		Metadata:     map[string]string{b.ns.settingsKey(): b.opts.Settings.String()},
+		Metadata:     map[string]string{settingsKey(b.ns): b.opts.Settings.String()},
 	}
 	if cfg.Replicas == 0 && b.nc.ConnectedClusterName() != "" {
 		cfg.Replicas = 3

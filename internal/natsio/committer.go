@@ -1,4 +1,4 @@
-package bus
+package natsio
 
 import (
 	"context"
@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/knell/knell/bus"
 )
 
 // commitRequests takes this instance's share of the durable consumer, which
@@ -17,7 +19,7 @@ func (b *Bus) commitRequests(ctx context.Context, stream string) error {
 		return err
 	}
 	return pull(ctx, consumer, 16, func(m jetstream.Msg, meta *jetstream.MsgMetadata) {
-		r, malformed := ParseRequest(m.Data())
+		r, malformed := bus.ParseRequest(m.Data())
 		var failed error
 		if !r.Empty() {
 			failed = b.to.Commit(ctx, meta.Sequence.Stream)

@@ -13,10 +13,6 @@ import (
 	"github.com/knell/knell/internal/textin"
 )
 
-// Request asks for an invalidation. On the wire it is JSON such as
-// {"keys":["product:42"],"tags":["brand:7"]}.
-type Request = coherence.Change
-
 // MaxRequestBytes is the limit on a request on the wire.
 const MaxRequestBytes = 1 << 20
 
@@ -27,10 +23,10 @@ const format = 1
 var ErrFormat = errors.New("newer message format")
 
 // EncodeRequest returns the wire form of a request.
-func EncodeRequest(r Request) []byte {
+func EncodeRequest(r coherence.Change) []byte {
 	return marshal(struct {
 		V int `json:"v"`
-		Request
+		coherence.Change
 	}{format, r})
 }
 
@@ -48,18 +44,18 @@ func marshal[T any](v T) []byte {
 //
 // With an error it also returns what it could make out, for callers that have
 // nobody to report to and would rather invalidate too much than too little.
-func ParseRequest(data []byte) (Request, error) {
+func ParseRequest(data []byte) (coherence.Change, error) {
 	if len(data) > MaxRequestBytes {
-		return Request{}, limits.Invalidf("request: %d bytes, over the limit of %d", len(data), MaxRequestBytes)
+		return coherence.Change{}, limits.Invalidf("request: %d bytes, over the limit of %d", len(data), MaxRequestBytes)
 	}
 	text, err := textin.Decode(data)
 	if err != nil {
-		return Request{}, limits.Invalidf("request: %v", err)
+		return coherence.Change{}, limits.Invalidf("request: %v", err)
 	}
 	p := requestParser{seen: make(map[string]bool)}
 	p.object(text)
 	if p.version > format {
-		return Request{All: true}, fmt.Errorf("%w request: %w %d; this version reads %d", limits.ErrInvalid, ErrFormat, p.version, format)
+		return coherence.Change{All: true}, fmt.Errorf("%w request: %w %d; this version reads %d", limits.ErrInvalid, ErrFormat, p.version, format)
 	}
 	if p.err == nil {
 		p.err = p.request.Validate()
@@ -75,7 +71,7 @@ func ParseRequest(data []byte) (Request, error) {
 
 // requestParser goes on after a fault, and keeps the first.
 type requestParser struct {
-	request Request
+	request coherence.Change
 	version int
 	seen    map[string]bool
 	err     error

@@ -1,7 +1,3 @@
-// Package bus carries invalidations over NATS JetStream. One stream per
-// namespace holds requests, which anyone may publish, and events, which
-// instances publish once Redis has committed them. docs/protocol.md has the
-// subjects and messages.
 package bus
 
 // Subjects names the subjects of a namespace. Those that start with "_knell"
@@ -25,9 +21,14 @@ func (ns Subjects) Committer() string { return "knell-commit-" + string(ns) }
 
 func (ns Subjects) live(rest string) string { return "_knell." + string(ns) + "." + rest }
 
-// stored and feed are the source and destination of the stream's RePublish.
-func (ns Subjects) stored() string { return "knell." + string(ns) + ".>" }
-func (ns Subjects) feed() string   { return ns.live("feed.>") }
+// Stored matches the stored subjects. It is the source of the stream's RePublish.
+func (ns Subjects) Stored() string { return "knell." + string(ns) + ".>" }
 
-func (ns Subjects) acks(instance string) string    { return ns.live("ack." + instance) }
-func (ns Subjects) markers(instance string) string { return ns.live("marker." + instance) }
+// Feed matches the stream's messages as it republishes them.
+func (ns Subjects) Feed() string { return ns.live("feed.>") }
+
+// Acks is where an instance hears that its events were applied, in Strict mode.
+func (ns Subjects) Acks(instance string) string { return ns.live("ack." + instance) }
+
+// Markers is where an instance is asked for a marker.
+func (ns Subjects) Markers(instance string) string { return ns.live("marker." + instance) }

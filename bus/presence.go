@@ -30,8 +30,8 @@ type Presence struct {
 	L1Bytes   int64 `json:"l1_bytes"`
 }
 
-// Report publishes a presence report without waiting.
-func (b *Bus) Report(p Presence) {
-	p.V, p.Instance = format, b.opts.Instance
-	b.post(b.ns.Presence(), marshal(p))
+// Encode returns the wire form of a report.
+func (p Presence) Encode() []byte {
+	p.V = format
+	return marshal(p)
 }

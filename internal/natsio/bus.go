@@ -1,4 +1,5 @@
-package bus
+// Package natsio makes an instance's calls to NATS.
+package natsio
 
 import (
 	"context"
@@ -12,6 +13,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/coherence"
 )
 
@@ -22,8 +24,8 @@ type Receiver interface {
 	// it is the same stream, but has lost its latest messages.
 	Follow(id coherence.StreamID, rewound bool)
 	// Event may come twice and out of order.
-	Event(e Event)
-	Request(seq uint64, r Request, trace string)
+	Event(e bus.Event)
+	Request(seq uint64, r coherence.Change, trace string)
 	// Malformed reports a message that could not be read in full.
 	Malformed(seq uint64, err error)
 	// Lost reports messages that are gone unread.
@@ -60,7 +62,7 @@ type Options struct {
 type Bus struct {
 	nc   *nats.Conn
 	js   jetstream.JetStream
-	ns   Subjects
+	ns   bus.Subjects
 	opts Options
 	to   Receiver
 
@@ -96,7 +98,7 @@ func New(nc *nats.Conn, opts Options, to Receiver) (*Bus, error) {
 		return nil, fmt.Errorf("use JetStream: %w", err)
 	}
 	b := &Bus{
-		nc: nc, js: js, ns: Subjects(opts.Namespace), opts: opts, to: to,
+		nc: nc, js: js, ns: bus.Subjects(opts.Namespace), opts: opts, to: to,
 		outbox: make(chan *nats.Msg, outboxSize), detach: func() {},
 	}
 	b.feed.reached = make(chan struct{}, 1)
@@ -173,7 +175,7 @@ func (b *Bus) connected() error {
 }
 
 func (b *Bus) accept(cfg *jetstream.StreamConfig) error {
-	if recorded, ok := cfg.Metadata[b.ns.settingsKey()]; ok {
+	if recorded, ok := cfg.Metadata[settingsKey(b.ns)]; ok {
 		if err := b.opts.Settings.Agree(recorded); err != nil {
 			return fmt.Errorf("stream %s: %w", cfg.Name, err)
 		}
@@ -209,10 +211,10 @@ func (b *Bus) subscribe() error {
 		subject string
 		handle  nats.MsgHandler
 	}{
-		{b.ns.feed(), b.republished},
-		{b.ns.markers(b.opts.Instance), b.askedForMarker},
-		{b.ns.acks(b.opts.Instance), b.acked},
-		{b.ns.acks(everyone), b.acked},
+		{b.ns.Feed(), b.republished},
+		{b.ns.Markers(b.opts.Instance), b.askedForMarker},
+		{b.ns.Acks(b.opts.Instance), b.acked},
+		{b.ns.Acks(everyone), b.acked},
 	}
 	if !b.opts.Settings.Strict {
 		wanted = wanted[:2]

@@ -1,4 +1,4 @@
-package bus
+package natsio
 
 import (
 	"cmp"
@@ -12,6 +12,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/poll"
 )
 
@@ -117,7 +118,7 @@ func (b *Bus) askOther(ctx context.Context, gatherer string, active bool) (uint6
 	}
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	reply, err := b.nc.RequestWithContext(ctx, b.ns.markers(gatherer), nil)
+	reply, err := b.nc.RequestWithContext(ctx, b.ns.Markers(gatherer), nil)
 	if err != nil {
 		return 0, err
 	}
@@ -138,7 +139,7 @@ func (b *Bus) enqueue(ask markerAsk) {
 }
 
 func (b *Bus) gatherMarkers() {
-	payload := (&Event{Marker: b.opts.Instance}).Payload()
+	payload := (&bus.Event{Marker: b.opts.Instance}).Payload()
 	for {
 		var asks []markerAsk
 		select {

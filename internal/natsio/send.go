@@ -1,8 +1,7 @@
-package bus
+package natsio
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"strconv"
 	"strings"
@@ -11,6 +10,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/coherence"
 )
 
@@ -54,7 +54,7 @@ func (b *Bus) drainOutbox() {
 // Post publishes a committed event without waiting. If it is lost, it does not
 // come back on the feed, and is then a case for [Bus.Republish].
 func (b *Bus) Post(pos coherence.Position, payload []byte) {
-	b.post(b.ns.Events(), Place(pos, payload))
+	b.post(b.ns.Events(), bus.Place(pos, payload))
 }
 
 // Placed is the payload of an event, with its position.
@@ -70,7 +70,7 @@ func (b *Bus) Republish(ctx context.Context, events []Placed) error {
 	sends.SetLimit(replayWindow)
 	for _, e := range events {
 		sends.Go(func() error {
-			return b.publishOnce(ctx, fmt.Sprintf("%d.%v.%d", e.Partition, e.Epoch, e.Seq), Place(e.Position, e.Payload))
+			return b.publishOnce(ctx, fmt.Sprintf("%d.%v.%d", e.Partition, e.Epoch, e.Seq), bus.Place(e.Position, e.Payload))
 		})
 	}
 	return sends.Wait()
@@ -78,8 +78,8 @@ func (b *Bus) Republish(ctx context.Context, events []Placed) error {
 
 // Retire announces that a partition's epoch has replaced an older one.
 func (b *Bus) Retire(ctx context.Context, partition int, epoch, retired coherence.Epoch) error {
-	payload := (&Event{Retired: retired}).Payload()
-	data := Place(coherence.Position{Partition: partition, Epoch: epoch}, payload)
+	payload := (&bus.Event{Retired: retired}).Payload()
+	data := bus.Place(coherence.Position{Partition: partition, Epoch: epoch}, payload)
 	return b.publishOnce(ctx, fmt.Sprintf("%d.%v.retired", partition, retired), data)
 }
 
@@ -93,32 +93,27 @@ func (b *Bus) publishOnce(ctx context.Context, id string, data []byte) error {
 	return nil
 }
 
-// Queue is [SendRequest], unless the connection is down and would send it late.
-func (b *Bus) Queue(ctx context.Context, r Request) (uint64, error) {
+// Queue publishes a request, unless the connection is down and would send it late.
+func (b *Bus) Queue(ctx context.Context, r coherence.Change) (uint64, error) {
 	if err := b.connected(); err != nil {
 		return 0, err
 	}
-	return SendRequest(ctx, b.js, b.ns, r)
-}
-
-// SendRequest publishes one packed request and returns its stream sequence.
-func SendRequest(ctx context.Context, js jetstream.JetStream, ns Subjects, r Request) (uint64, error) {
-	msg := &nats.Msg{Subject: ns.Requests(), Data: EncodeRequest(r)}
-	if trace := TraceOf(ctx); trace != "" {
-		msg.Header = nats.Header{traceHeader: {trace}}
-	}
-	ack, err := js.PublishMsg(ctx, msg)
-	if errors.Is(err, jetstream.ErrNoStreamResponse) {
-		return 0, fmt.Errorf("publish request: %w answers on %s: check the namespace, and that an instance has opened it", ErrNoStream, msg.Subject)
-	} else if err != nil {
+	ack, err := b.js.Publish(ctx, b.ns.Requests(), bus.EncodeRequest(r))
+	if err != nil {
 		return 0, fmt.Errorf("publish request: %w", err)
 	}
 	return ack.Sequence, nil
 }
 
+// Report publishes a presence report without waiting.
+func (b *Bus) Report(p bus.Presence) {
+	p.Instance = b.opts.Instance
+	b.post(b.ns.Presence(), p.Encode())
+}
+
 // Ack tells a sender that its event has been applied here.
 func (b *Bus) Ack(sender string, pos coherence.Position) {
-	b.post(b.ns.acks(sender), fmt.Appendf(nil, "%s %d %v %d", b.opts.Instance, pos.Partition, pos.Epoch, pos.Seq))
+	b.post(b.ns.Acks(sender), fmt.Appendf(nil, "%s %d %v %d", b.opts.Instance, pos.Partition, pos.Epoch, pos.Seq))
 }
 
 // Leave tells all senders to stop waiting for this instance.
