@@ -84,8 +84,8 @@ linters:
             - { pkg: github.com/knell/knell/internal/testkit, desc: it links servers }
         tiers:
           files:
-            - "${config-path}/{bus,codec,negcache}/**"
-            - "${config-path}/internal/{natsio,l1,l2,tagindex}/**"
+            - "${config-path}/{bus,codec,l1,l2,negcache,tagindex}/**"
+            - "${config-path}/internal/natsio/**"
             - "!$test"
           deny:
             - { pkg: github.com/knell/knell$, desc: the root package builds on the tiers }
@@ -93,7 +93,7 @@ linters:
             - { pkg: github.com/knell/knell/internal/instance, desc: it builds on the tiers }
         coherence:
           files:
-            - "${config-path}/internal/coherence/**"
+            - "${config-path}/coherence/**"
             - "!$test"
           list-mode: strict
           allow: [$gostd, github.com/cespare/xxhash, github.com/knell/knell/internal/limits]

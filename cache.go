@@ -5,12 +5,12 @@ import (
 	"reflect"
 	"sync"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/fingerprint"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/internal/l1"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/sizeof"
+	"github.com/knell/knell/l1"
 )
 
 // Cache holds values of one type under one name. It lives as long as its

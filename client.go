@@ -10,11 +10,11 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/limits"
-	"github.com/knell/knell/internal/tagindex"
+	"github.com/knell/knell/tagindex"
 )
 
 // sweepInterval is how often dead L1 entries are freed.

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/limits"
 )

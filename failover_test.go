@@ -11,10 +11,10 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/embedded"
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/testkit/testenv"
+	"github.com/knell/knell/l2"
 )
 
 func TestRestartFromAnOldSnapshot(t *testing.T) {

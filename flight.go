@@ -6,9 +6,9 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/l2"
 )
 
 // errNoLoader ends a flight that missed and has nothing to load with.

@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/poll"
+	"github.com/knell/knell/l2"
 )
 
 const (

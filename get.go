@@ -3,8 +3,8 @@ package knell
 import (
 	"context"
 
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/l1"
+	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/l1"
 )
 
 // Get returns the key's value from L1, else from L2, else from the loader.

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 )
 
 // Item is a value, with where it came from.

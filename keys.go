@@ -4,8 +4,8 @@ import (
 	"reflect"
 	"unsafe"
 
-	"github.com/knell/knell/internal/l1"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/l1"
 )
 
 // keyKind says how a key finds its entry in L1. Strings and integers need no

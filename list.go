@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/internal/l1"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/l1"
 )
 
 const listPage = 128

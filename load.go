@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/l2"
 	"github.com/knell/knell/negcache"
 )
 

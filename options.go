@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/knell/knell/codec"
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/l1"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/l1"
 	"github.com/knell/knell/negcache"
 )
 

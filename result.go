@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/l1"
+	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/l1"
 )
 
 // result is what a tier or a load came up with.

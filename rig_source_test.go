@@ -9,8 +9,8 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/testkit/testenv"
+	"github.com/knell/knell/l2"
 )
 
 // table is the source of a test fleet.

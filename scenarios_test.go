@@ -11,7 +11,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell/bus"
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/testkit/testenv"
 )
 

@@ -5,10 +5,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/l2"
 )
 
 // SetOption adjusts one [Cache.Set] or [Cache.CompareAndSet].

@@ -8,11 +8,11 @@ import (
 	"time"
 	"unsafe"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/compress"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/sizeof"
+	"github.com/knell/knell/l2"
 )
 
 var errTooLarge = fmt.Errorf("%w value", ErrInvalid)

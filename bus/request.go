@@ -8,7 +8,7 @@ import (
 	"io"
 	"strings"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/textin"
 )

@@ -10,9 +10,9 @@ import (
 	"sync/atomic"
 
 	"github.com/knell/knell"
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/verify"
+	"github.com/knell/knell/l2"
 )
 
 // clearAcrossSlots makes every call that spans hash slots. None may be refused

@@ -13,7 +13,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell/bus"
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/testkit/testenv"
 	"github.com/knell/knell/internal/testkit/topology"

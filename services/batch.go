@@ -13,8 +13,8 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/l2"
 )
 
 const (

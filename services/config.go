@@ -13,9 +13,9 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/l2"
 )
 
 // Config configures a [Server]. Only Redis and NATS are required.

@@ -12,7 +12,7 @@ import (
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/batch"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/l2"
 )
 
 var errNATSDown = errors.New("the connection is down")

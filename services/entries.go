@@ -6,8 +6,8 @@ import (
 	"strconv"
 
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/l2"
 )
 
 func (s *Server) getEntry(c *call) error {

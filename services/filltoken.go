@@ -8,9 +8,9 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/knell/knell/bus"
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/l2"
 )
 
 // fillToken carries the claim of a miss to whichever replica gets the PUT. Its

@@ -7,8 +7,8 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/knell/knell/bus"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/limits"
 )
 

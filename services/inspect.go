@@ -4,11 +4,11 @@ import (
 	"fmt"
 	"net/http"
 
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/l2"
 )
 
 func (s *Server) inspectKey(c *call) error {

@@ -5,8 +5,8 @@ import (
 	"net/http"
 
 	"github.com/knell/knell/bus"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/coherence"
 )
 
 // postInvalidate ignores the content type, which curl -d and many others get wrong.

@@ -10,10 +10,10 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/testkit/testenv"
+	"github.com/knell/knell/l2"
 )
 
 func sweeping(c *Config) { c.tuning.sweep = 20 * time.Millisecond }

@@ -10,8 +10,8 @@ import (
 
 	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/l2"
 )
 
 var problemKinds = map[api.Code]struct {

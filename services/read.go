@@ -5,10 +5,10 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/compress"
-	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/l2"
 )
 
 // lookup is what a read of one key tells a client.

@@ -6,11 +6,11 @@ import (
 	"slices"
 	"time"
 
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/l2"
 )
 
 const maxContentTypeBytes = 256

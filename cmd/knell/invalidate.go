@@ -13,8 +13,8 @@ import (
 	"github.com/knell/knell/cmd/knell/internal/purge"
 	"github.com/knell/knell/cmd/knell/internal/remote"
 	"github.com/knell/knell/cmd/knell/internal/show"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/coherence"
 )
 
 type invalidateFlags struct {

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/knell/knell/bus"
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/l2"
 )
 
 // commitWeight is how many names share one round of committing.

@@ -21,10 +21,10 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/knell/knell/bus"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/natsio"
+	"github.com/knell/knell/l2"
 )
 
 // Errors that callers act on. The knell package documents them.

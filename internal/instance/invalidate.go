@@ -8,10 +8,10 @@ import (
 	"go.opentelemetry.io/otel/codes"
 	"go.opentelemetry.io/otel/trace"
 
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/traceparent"
+	"github.com/knell/knell/l2"
 )
 
 // Invalidate applies a change here and makes it durable. queued reports that

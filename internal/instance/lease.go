@@ -5,7 +5,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/poll"
 )
 

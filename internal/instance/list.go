@@ -4,8 +4,8 @@ import (
 	"context"
 	"slices"
 
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/l2"
 )
 
 // Filter selects entries by a tag or, if that is empty, by a Redis glob.

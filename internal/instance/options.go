@@ -11,11 +11,11 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/natsio"
+	"github.com/knell/knell/l2"
 )
 
 const (

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/knell/knell/bus"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/l2"
 )
 
 const logPage = 256

@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 )
 
 var errNoBus = errors.New("not configured")

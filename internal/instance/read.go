@@ -5,9 +5,9 @@ import (
 	"errors"
 	"time"
 
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/l2"
 )
 
 var errUnstable = errors.New("the epoch keeps changing")

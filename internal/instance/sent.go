@@ -4,9 +4,9 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/natsio"
+	"github.com/knell/knell/l2"
 )
 
 const (

@@ -4,9 +4,9 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/l2"
 )
 
 // settle commits the debts that are due.

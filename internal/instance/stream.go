@@ -8,11 +8,11 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/poll"
+	"github.com/knell/knell/l2"
 )
 
 // errPaused is a timeout that says nothing of NATS.

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 )
 
 const maxGone = 4096

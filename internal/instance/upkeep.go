@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/knell/knell/bus"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/coherence"
 	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/poll"
 )

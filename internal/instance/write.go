@@ -5,10 +5,10 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/traceparent"
+	"github.com/knell/knell/l2"
 )
 
 var errUnknown = errors.New("it is unknown whether the write was made")

@@ -14,7 +14,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/knell/knell/bus"
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 )
 
 // Receiver is the instance's side of a [Bus]. Calls other than Commit and Acked

@@ -5,7 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 )
 
 // Reserved is the number of keys, from 0 up, that a [Workload] reads but never

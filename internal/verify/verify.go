@@ -27,9 +27,9 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/bus"
-	"github.com/knell/knell/internal/l2"
 	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/poll"
+	"github.com/knell/knell/l2"
 )
 
 const (

@@ -18,7 +18,7 @@ import (
 	"github.com/knell/knell"
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/codec"
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/testkit/testenv"
 	"github.com/knell/knell/services"
 )

@@ -12,7 +12,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/internal/l2"
+	"github.com/knell/knell/l2"
 )
 
 type redisExam struct {

@@ -15,7 +15,7 @@ import (
 )
 
 func TestEveryScriptedCommandIsChecked(t *testing.T) {
-	files, err := filepath.Glob("../../../../internal/l2/lua/*.lua")
+	files, err := filepath.Glob("../../../../l2/lua/*.lua")
 	if err != nil || len(files) == 0 {
 		t.Fatalf("no scripts: %v", err)
 	}

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/textin"
 )

@@ -13,7 +13,7 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/cmd/knell/internal/plain"
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/limits"
 )
 

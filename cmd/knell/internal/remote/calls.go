@@ -10,8 +10,8 @@ import (
 	"strconv"
 
 	"github.com/knell/knell/bus"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/coherence"
 )
 
 const maxPage = 1000

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 )
 
 // Cell is the newest invalidation of a tag in one partition, shared by the L1

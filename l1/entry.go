@@ -1,8 +1,8 @@
 package l1
 
 import (
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/tagindex"
+	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/tagindex"
 )
 
 // Deadlines are the stages of an entry's life.

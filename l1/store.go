@@ -11,8 +11,8 @@ import (
 	"sync/atomic"
 	"unsafe"
 
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/tagindex"
+	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/tagindex"
 )
 
 // Store holds the entries of one cache. Its methods take the text of a key, the

@@ -10,7 +10,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 )
 
 // Invalidation is one script call's worth of change, for one partition.

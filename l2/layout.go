@@ -7,8 +7,8 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/coherence"
 )
 
 // partition names the keys of one hash slot. Redis takes the first braces of a

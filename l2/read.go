@@ -4,9 +4,9 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/tagindex"
+	"github.com/knell/knell/tagindex"
 )
 
 // State says whether a key holds a live entry, and if not, why.

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/limits"
 )
 

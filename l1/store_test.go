@@ -3,8 +3,8 @@ package l1
 import (
 	"testing"
 
-	"github.com/knell/knell/internal/coherence"
-	"github.com/knell/knell/internal/tagindex"
+	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/tagindex"
 )
 
 func newStore(t *testing.T) (*Store[string], *tagindex.Cells) {

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/coherence"
 )
 
 // Pending is a script that has been queued. It runs whether or not anybody waits.

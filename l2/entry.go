@@ -5,7 +5,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/limits"
 )
 

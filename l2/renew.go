@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/knell/knell/internal/coherence"
+	"github.com/knell/knell/coherence"
 )
 
 // Renewal is a head read, and what the reader reports with it.

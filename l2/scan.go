@@ -8,7 +8,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell/internal/limits"
-	"github.com/knell/knell/internal/tagindex"
+	"github.com/knell/knell/tagindex"
 )
 
 // Members returns a tag's index in one partition.
