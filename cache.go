@@ -9,6 +9,7 @@ import (
 	"github.com/knell/knell/internal/fingerprint"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/internal/sharing"
 	"github.com/knell/knell/internal/sizeof"
 	"github.com/knell/knell/l1"
 )
@@ -17,13 +18,13 @@ import (
 // client, and is safe for concurrent use.
 type Cache[K comparable, V any] struct {
 	// A hit uses only these.
-	tracker *coherence.Tracker
-	clock   *instance.Clock
-	store   *l1.Store[V]
-	kind    keyKind
-	scope   l1.Scope
-	copies  bool
-	l1Hits  stripedCounter
+	guard  *coherence.Guard
+	clock  *instance.Clock
+	store  *l1.Store[V]
+	kind   keyKind
+	scope  l1.Scope
+	copies bool
+	l1Hits stripedCounter
 
 	client *Client
 	in     *instance.Instance
@@ -35,7 +36,7 @@ type Cache[K comparable, V any] struct {
 	shared      bool
 	fingerprint uint64
 
-	flights   coherence.Flights[*flight[K, V]]
+	flights   sharing.Group[*flight[K, V]]
 	cooldowns cooldowns
 	// loads and refreshes are semaphores. loads is nil without a cap.
 	loads, refreshes chan struct{}
@@ -70,7 +71,7 @@ func newCache[K comparable, V any](client *Client, name string, opts Options[K, 
 	}
 	in := client.in
 	c := &Cache[K, V]{
-		tracker: in.Tracker, clock: &in.Clock, copies: opts.CopyOnRead || opts.Copy != nil, l1Hits: newStripedCounter(),
+		guard: in.Guard, clock: &in.Clock, copies: opts.CopyOnRead || opts.Copy != nil, l1Hits: newStripedCounter(),
 		client: client, in: in, opts: opts, name: name, prefix: name + ":", shared: in.Shared() && !opts.LocalOnly,
 		fingerprint: fingerprint.Of(reflect.TypeFor[V](), opts.Codec.Name()),
 		refreshes:   make(chan struct{}, opts.MaxRefreshes),

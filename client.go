@@ -155,7 +155,7 @@ func (c *Client) register(name string, m member) error {
 	return nil
 }
 
-// evict is the tracker's [coherence.Sink].
+// evict is the guard's [coherence.Sink].
 func (c *Client) evict(partition int, change coherence.Change, cause coherence.Cause, now coherence.Instant) {
 	caches := *c.caches.Load()
 	if change.All {

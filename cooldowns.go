@@ -7,7 +7,7 @@ import (
 	"github.com/knell/knell/negcache"
 )
 
-// cooldowns is a cache's record of failures. It changes under the tracker's
+// cooldowns is a cache's record of failures. It changes under the guard's
 // lock, where users' callbacks must not run, so those are called from outside.
 type cooldowns struct {
 	*negcache.Cache

@@ -11,7 +11,9 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/internal/embedded"
 	"github.com/knell/knell/internal/testkit/testenv"
 	"github.com/knell/knell/l2"
@@ -170,11 +172,11 @@ func TestServerThatKeepsARetiredEpochGetsANewOne(t *testing.T) {
 	a := f.join()
 	f.db.put(1, "old")
 	a.expect(1, "old")
-	a.client.in.Tracker.Retire(0, a.client.in.Tracker.Applied(0).Epoch, a.client.in.Clock.Now())
+	f.post(a, func(e *bus.Event) { e.Retired, e.Epoch = e.Epoch, e.Epoch+1 })
 	a.syncStream()
 
 	f.db.put(1, "new")
-	a.client.in.Clock.Skip(2 * coherence.RetiredFor)
+	a.client.in.Clock.Skip(2 * control.RetiredFor)
 	a.sync()
 	a.expect(1, "new", FromLoader)
 }

@@ -17,7 +17,7 @@ func (c *Cache[K, V]) fetch(ctx context.Context, key K, src source[K, V]) (Item[
 	if src.none() {
 		return c.Peek(ctx, key)
 	}
-	for tick := c.tracker.Tick(); ; {
+	for tick := c.guard.Tick(); ; {
 		found := c.resident(ctx, r)
 		ok, refresh := c.ready(found)
 		if !ok {
@@ -90,7 +90,7 @@ func (c *Cache[K, V]) mayShare(ctx context.Context, f *flight[K, V], tick uint64
 		return false // The caller can read L1 itself.
 	}
 	if c.opts.Immutable && got.err == nil && !got.Absent {
-		return c.tracker.Judge(f.partition, f.name, got.tags, got.Basis) == coherence.Valid || got.Basis.Tick > tick
+		return c.guard.Judge(f.partition, f.name, got.tags, got.Basis) == coherence.Valid || got.Basis.Tick > tick
 	}
 	if got.Basis.Tick <= tick {
 		if got.overtaken {
@@ -98,7 +98,7 @@ func (c *Cache[K, V]) mayShare(ctx context.Context, f *flight[K, V], tick uint64
 		}
 		c.in.Lease(ctx, f.partition) // Renewing is cheaper than loading again.
 	}
-	return c.tracker.MayShare(f.partition, f.name, got.tags, got.Basis, tick, c.clock.Now())
+	return c.guard.MayShare(f.partition, f.name, got.tags, got.Basis, tick, c.clock.Now())
 }
 
 func sourceHasNone(err error) bool {

@@ -42,6 +42,8 @@ type flight[K comparable, V any] struct {
 
 	// Only the goroutine that runs the flight uses these.
 	ticket coherence.Ticket
+	// hold keeps guard 4's memory reaching back to the ticket, once there may be a load.
+	hold coherence.Hold
 	// read is the key's state in L2, or nil if it is yet to be read or cannot be.
 	read   *instance.Read
 	readOK bool
@@ -90,7 +92,7 @@ func (c *Cache[K, V]) join(ctx context.Context, r ref[K]) (f *flight[K, V], lead
 
 func (c *Cache[K, V]) enter(r ref[K], refresh bool) (f *flight[K, V], leads bool) {
 	return c.flights.Join(r.name, c.abandonIfOvertaken, func() *flight[K, V] {
-		return &flight[K, V]{ref: r, refresh: refresh, done: make(chan struct{}), ticket: c.tracker.Begin(r.partition)}
+		return &flight[K, V]{ref: r, refresh: refresh, done: make(chan struct{}), ticket: c.guard.Begin(r.partition)}
 	})
 }
 
@@ -98,7 +100,7 @@ func (c *Cache[K, V]) enter(r ref[K], refresh bool) (f *flight[K, V], leads bool
 // so it frees the fill lock, so that nobody waits for that load.
 func (c *Cache[K, V]) abandonIfOvertaken(f *flight[K, V]) bool {
 	p := f.progress.Load()
-	if p == nil || c.tracker.Judge(f.partition, f.name, p.load.tagsOf(f.id), p.basis) == coherence.Valid {
+	if p == nil || c.guard.Judge(f.partition, f.name, p.load.tagsOf(f.id), p.basis) == coherence.Valid {
 		return false
 	}
 	c.unlock(f, p)
@@ -114,6 +116,7 @@ func (c *Cache[K, V]) unlock(f *flight[K, V], p *progress) {
 // land ends a flight. Whatever it had to store is stored by now.
 func (c *Cache[K, V]) land(f *flight[K, V], got *result[V]) {
 	c.flights.Land(f.name, f)
+	f.hold.Release()
 	f.result = got
 	close(f.done)
 }

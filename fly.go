@@ -132,7 +132,9 @@ func (c *Cache[K, V]) turnAway(ctx context.Context, f *flight[K, V], src source[
 	case src.none():
 		err = errNoLoader
 	default:
-		f.ticket = c.tracker.Begin(f.partition)
+		f.hold.Release()
+		f.hold = c.guard.Hold(f.partition, c.opts.LoadTimeout)
+		f.ticket = c.guard.Begin(f.partition)
 		if err = c.cooldowns.Check(f.id); err == nil {
 			return false
 		}
@@ -155,7 +157,7 @@ func (c *Cache[K, V]) lock(ctx context.Context, flights []*flight[K, V], force b
 	attempts := make([]cleared[K, V], len(flights))
 	calls := make([]instance.Call[l2.Locked], len(flights))
 	for i, f := range flights {
-		attempts[i] = cleared[K, V]{f, &progress{writer: l2.NewID()}}
+		attempts[i] = cleared[K, V]{f, &progress{writer: instance.NewWriter()}}
 		if attempts[i].locked = f.read != nil && !f.read.Doubted && c.opts.FleetWait > 0; attempts[i].locked {
 			calls[i] = c.in.Lock(f.name, attempts[i].writer, f.read, lockTTL, force)
 		}

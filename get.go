@@ -76,7 +76,7 @@ func (c *Cache[K, V]) hit(key K) *l1.Entry[V] {
 	// Reading the clock stalls the processor, so it comes before the loads that
 	// can overlap. Any reading taken during the call will do.
 	now := c.clock.Now()
-	view, e := coherence.Under(c.tracker, func() *l1.Entry[V] {
+	view, e := coherence.Under(c.guard, func() *l1.Entry[V] {
 		switch c.kind {
 		case stringKey:
 			return c.store.ByText(stringOf(key))

@@ -8,6 +8,7 @@ import (
 	"runtime/debug"
 	"time"
 
+	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/l2"
@@ -146,7 +147,7 @@ func (c *Cache[K, V]) settle(f cleared[K, V], l *loading, value V, found bool, e
 	record, keep := c.prepare(f, l, got, value, found)
 	switch {
 	case keep && f.read != nil:
-		fill := c.in.Fill(f.name, f.writer, f.claim, record)
+		fill := c.in.Fill(f.name, f.writer, f.claim.Reach(c.guard.Advance(f.ticket, f.name, got.tags).Position), record)
 		return got, &fill
 	case keep && !c.install(f.ref, got):
 		c.counts.refusedFills.Add(1)
@@ -160,7 +161,7 @@ func (c *Cache[K, V]) prepare(f cleared[K, V], l *loading, got *result[V], value
 	if class, ok := negcache.ClassOf(got.err); ok {
 		// A failure that an invalidation overtook must not undo the reset.
 		var entry negcache.Entry
-		counted := c.tracker.Install(f.partition, f.name, nil, f.basis, func() { entry = c.cooldowns.Fail(f.id, class, got.err) })
+		counted := c.guard.Install(f.partition, f.name, nil, f.basis, func() { entry = c.cooldowns.Fail(f.id, class, got.err) })
 		if onEnter := c.opts.Cooldown.OnEnter; counted && onEnter != nil {
 			onEnter(f.id, entry)
 		}
@@ -204,7 +205,9 @@ func (c *Cache[K, V]) filled(ctx context.Context, f cleared[K, V], got *result[V
 	case filled.Status == l2.Outrun:
 		return
 	default:
-		got.overtaken = true
+		if got.overtaken = true; filled.Status == l2.Late {
+			c.in.Overran(control.Tombstones)
+		}
 	}
 	if got.overtaken || !c.install(f.ref, got) {
 		c.counts.refusedFills.Add(1)

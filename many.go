@@ -17,7 +17,7 @@ func (c *Cache[K, V]) GetMany(ctx context.Context, keys ...K) (map[K]V, error) {
 	if c.in.Closed() {
 		return nil, ErrClosed
 	}
-	b := batchRead[K, V]{c: c, src: c.source(), tick: c.tracker.Tick(), values: make(map[K]V, len(keys))}
+	b := batchRead[K, V]{c: c, src: c.source(), tick: c.guard.Tick(), values: make(map[K]V, len(keys))}
 	b.src.batched = b.src.many != nil
 	var wanted []ref[K]
 	for _, key := range keys {

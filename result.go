@@ -28,7 +28,7 @@ func (c *Cache[K, V]) residentNow(r ref[K]) *result[V] {
 }
 
 func (c *Cache[K, V]) lookUp(r ref[K]) (found *result[V], lapsed bool) {
-	view, e := coherence.Under(c.tracker, func() *l1.Entry[V] { return c.store.Find(r.id) })
+	view, e := coherence.Under(c.guard, func() *l1.Entry[V] { return c.store.Find(r.id) })
 	if e == nil {
 		return nil, false
 	}
@@ -75,7 +75,7 @@ func (c *Cache[K, V]) servable(r ref[K], found *result[V], window time.Duration)
 		again := c.residentNow(r)
 		return again != nil && again.Version == found.Version
 	}
-	return c.leased(c.tracker.View(), &found.Entry, now) && c.tracker.Judge(r.partition, r.name, found.tags, found.Basis) != coherence.Dead
+	return c.leased(c.guard.View(), &found.Entry, now) && c.guard.Judge(r.partition, r.name, found.tags, found.Basis) != coherence.Dead
 }
 
 func (c *Cache[K, V]) item(e *l1.Entry[V], from Tier) Item[V] {

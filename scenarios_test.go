@@ -268,7 +268,7 @@ func TestSkewedClockHidesNothing(t *testing.T) {
 func (f *fleet) post(n *node, fill func(*bus.Event)) {
 	f.t.Helper()
 	var e bus.Event
-	e.Position = n.client.in.Tracker.Applied(0)
+	e.Position = n.client.in.Guard.Begin(0).Position
 	fill(&e)
 	_, err := f.jetStream().PublishMsg(f.ctx, &nats.Msg{Subject: bus.Subjects(testNamespace).Events(), Data: bus.Place(e.Position, e.Payload())})
 	must(f.t, err)

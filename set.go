@@ -43,8 +43,9 @@ func (c *Cache[K, V]) Set(ctx context.Context, key K, value V, opts ...SetOption
 // otherwise returns [ErrConflict]. The zero Version matches a key that holds no
 // value. It returns the new version, which is zero if Redis had no room.
 //
-// The version from a load that was not stored always conflicts: read again. In a
-// fleet it needs Redis to be within reach, and a cache that is not LocalOnly.
+// The version from a load that was not stored always conflicts: read again.
+// If that is because Redis is full, the error is [ErrUnavailable] and says so. In
+// a fleet it needs Redis to be within reach, and a cache that is not LocalOnly.
 func (c *Cache[K, V]) CompareAndSet(ctx context.Context, key K, version Version, value V, opts ...SetOption) (Version, error) {
 	written, err := c.write(ctx, key, &value, &version, opts)
 	return Version{written}, wrap("compare and set", err)
@@ -67,7 +68,7 @@ func (c *Cache[K, V]) write(ctx context.Context, key K, value *V, expect *Versio
 		return none, err
 	}
 	var got *result[V]
-	w := instance.Write{Key: r.name}
+	w := instance.Write{Key: r.name, Start: c.in.BeginWrite(r.name)}
 	if value != nil {
 		var record *l2.Record
 		if got, record, err = c.compose(r, *value, opts); err != nil {
@@ -92,13 +93,13 @@ func (c *Cache[K, V]) write(ctx context.Context, key K, value *V, expect *Versio
 
 	if !c.in.Shared() {
 		var version coherence.Version
-		err := c.in.WriteLone(r.name,
+		err := c.in.WriteLone(w,
 			func() bool { return expect == nil || matches(c.residentNow(r), *expect) },
 			func(b coherence.Basis) { version = keep(b, none) })
 		return version, err
 	}
 	if expect != nil {
-		if w.Seen, err = c.compare(ctx, r, *expect); err != nil {
+		if w.Seen, err = c.compare(ctx, r, *expect, w.Record); err != nil {
 			return none, err
 		}
 	}
@@ -135,7 +136,7 @@ func (c *Cache[K, V]) compose(r ref[K], value V, opts []SetOption) (*result[V], 
 }
 
 // compare reads L2, and returns the read if it shows the expected version.
-func (c *Cache[K, V]) compare(ctx context.Context, r ref[K], expect Version) (*instance.Read, error) {
+func (c *Cache[K, V]) compare(ctx context.Context, r ref[K], expect Version, record *l2.Record) (*instance.Read, error) {
 	if !c.shared {
 		return nil, limits.Invalidf("cache %q: it is LocalOnly, so instances have no version in common", c.name)
 	}
@@ -145,6 +146,12 @@ func (c *Cache[K, V]) compare(ctx context.Context, r ref[K], expect Version) (*i
 	}
 	if read.Doubted || !matches(c.decode(r, &read), expect) {
 		c.store.Remove(r.id) // So that the caller's next read sees what L2 has.
+		// If Redis is full, reading again would only give another unstored version.
+		if expect.v.Epoch == c.in.LocalEpoch() && read.Live() == nil && record != nil {
+			if err := c.in.Room(ctx, r.name, len(record.Value)); err != nil {
+				return nil, err
+			}
+		}
 		return nil, ErrConflict
 	}
 	return &read, nil

@@ -59,6 +59,9 @@ type Stats struct {
 	Lapses int64
 	// RedisFailures counts the times that a partition was found out of reach.
 	RedisFailures int64
+	// Overruns counts the times that the load exceeded a bound. Each costs misses,
+	// and docs/operations.md lists the bounds.
+	Overruns int64
 
 	// Caches holds each cache's figures by its name.
 	Caches map[string]CacheStats
@@ -106,7 +109,7 @@ func (c *Client) Stats() Stats {
 		State: State(s.State), Err: s.Err, Leased: s.Leased, LeaseAge: s.LeaseAge, Lag: s.Lag, Pending: s.Pending,
 		Invalidations: s.Invalidations, Queued: s.Queued, Events: s.Events, Replayed: s.Replayed, Republished: s.Republished,
 		Requests: s.Requests, RequestsCommitted: s.RequestsCommitted, Malformed: s.Malformed,
-		Drops: s.Drops, EpochChanges: s.EpochChanges, Lapses: s.Lapses, RedisFailures: s.RedisFailures,
+		Drops: s.Drops, EpochChanges: s.EpochChanges, Lapses: s.Lapses, RedisFailures: s.RedisFailures, Overruns: s.Overruns,
 		Caches: make(map[string]CacheStats),
 	}
 	for name, m := range *c.caches.Load() {

@@ -30,9 +30,9 @@ func stillWaiting(t *testing.T, f *fleet, n *node, meanwhile func()) {
 	ctx, cancel := context.WithCancel(f.ctx)
 	defer cancel()
 	done := make(chan error, 1)
-	before := n.client.in.Tracker.Applied(0)
+	before := n.client.in.Guard.Begin(0).Position
 	go func() { done <- n.Invalidate(ctx, 1) }()
-	testenv.Eventually(t, "the commit", func() bool { return n.client.in.Tracker.Applied(0) != before })
+	testenv.Eventually(t, "the commit", func() bool { return n.client.in.Guard.Begin(0).Position != before })
 	meanwhile()
 	cancel()
 	wantErr(t, <-done, context.Canceled)

@@ -129,7 +129,7 @@ func (c *Cache[K, V]) take(r ref[K], read *instance.Read) *result[V] {
 
 // install is the only way into L1, and applies guard 4.
 func (c *Cache[K, V]) install(r ref[K], got *result[V]) bool {
-	return c.tracker.Install(r.partition, r.name, got.tags, got.Basis, func() { c.store.Put(r.id, got.Entry, got.tags, c.clock.Now()) })
+	return c.guard.Install(r.partition, r.name, got.tags, got.Basis, func() { c.store.Put(r.id, got.Entry, got.tags, c.clock.Now()) })
 }
 
 // localVersion is the version of a value that Redis did not store. It matches

@@ -13,7 +13,11 @@ import (
 // Event is a message on the event subject: a committed invalidation, unless
 // Retired or Marker is set.
 type Event struct {
-	coherence.Event
+	coherence.Position
+	coherence.Change
+	// Relayed marks a copy of an event from another epoch. It is never relayed
+	// again, or two primaries would pass it back and forth.
+	Relayed bool
 	// Ack names an instance that waits to hear that this was applied.
 	Ack string
 	// Sent is the sender's wall clock, for metrics alone.
@@ -109,7 +113,7 @@ func parse(data []byte) (Event, wireEvent, error) {
 	if err != nil {
 		return Event{}, w, fmt.Errorf("event: %w", err)
 	}
-	e := Event{Event: coherence.Event{Change: w.Change, Relayed: w.Relayed}, Ack: w.Ack, Trace: w.Trace, Marker: w.Marker}
+	e := Event{Change: w.Change, Relayed: w.Relayed, Ack: w.Ack, Trace: w.Trace, Marker: w.Marker}
 	if w.Sent != 0 {
 		e.Sent = time.UnixMicro(w.Sent)
 	}

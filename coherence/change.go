@@ -83,11 +83,13 @@ func (c Change) In(partition, partitions int) Change {
 }
 
 // Pack regroups changes into as few as fit one script call and one message
-// each. Soft changes come last. The result shares no slice with the input.
+// each. Soft changes come last, and a name that several changes share comes
+// once. The result shares no slice with the input.
 func Pack(changes ...Change) []Change {
 	var out []Change
 	for _, soft := range [2]bool{false, true} {
 		chunk, size := Change{Soft: soft}, 0
+		var packed [3]map[string]bool
 		for _, c := range changes {
 			if c.All {
 				return []Change{{All: true}}
@@ -96,7 +98,15 @@ func Pack(changes ...Change) []Change {
 				continue
 			}
 			for i, list := range c.lists() {
+				if packed[i] == nil && len(changes) > 1 && len(*list.names) > 0 {
+					packed[i] = make(map[string]bool)
+				}
 				for _, name := range *list.names {
+					if packed[i][name] {
+						continue
+					} else if packed[i] != nil {
+						packed[i][name] = true
+					}
 					if chunk.Len() == chunkNames || size+len(name) > chunkBytes {
 						out = append(out, chunk)
 						chunk, size = Change{Soft: soft}, 0

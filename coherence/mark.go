@@ -1,7 +1,5 @@
 package coherence
 
-import "hash/maphash"
-
 // Basis says how recent a value is, in the instance's own two orders.
 type Basis struct {
 	// Seq is the value's position, on a scale that goes on rising across epochs.
@@ -31,7 +29,7 @@ const (
 	Dead
 )
 
-// mark is the newest hard and soft invalidation of one name.
+// mark is the newest hard and soft invalidation of some names.
 type mark struct{ hard, soft Cause }
 
 func (m mark) join(n mark) mark { return mark{m.hard.join(n.hard), m.soft.join(n.soft)} }
@@ -44,75 +42,4 @@ func (m mark) judge(b Basis) Verdict {
 		return Expired
 	}
 	return Valid
-}
-
-// name is the hash of a key, tag or cache. A collision can only cause a miss.
-type name uint64
-
-var keySeed, tagSeed, cacheSeed = maphash.MakeSeed(), maphash.MakeSeed(), maphash.MakeSeed()
-
-// eachName visits what a change touches.
-func eachName(c Change, visit func(name)) {
-	for _, key := range c.Keys {
-		visit(name(maphash.String(keySeed, key)))
-	}
-	for _, tag := range c.Tags {
-		visit(name(maphash.String(tagSeed, tag)))
-	}
-	for _, cache := range c.Caches {
-		visit(name(maphash.String(cacheSeed, cache)))
-	}
-}
-
-// eachNameOf visits the names by which an entry can be invalidated.
-func eachNameOf(key string, tags []string, visit func(name)) {
-	cache, _ := SplitKey(key)
-	eachName(Change{Keys: []string{key}, Tags: tags, Caches: []string{cache}}, visit)
-}
-
-// memory is guard 4's record of applied invalidations. It forgets a generation
-// at a time, and what it forgets raises the floor, which applies to every name.
-type memory struct {
-	limit      int
-	young, old generation
-	floor      mark
-}
-
-type generation struct {
-	marks map[name]mark
-	top   mark
-}
-
-func (m *memory) record(c Change, cause Cause) {
-	added := mark{hard: cause}
-	if c.Soft {
-		added = mark{soft: cause}
-	}
-	if c.All {
-		m.floor = m.floor.join(added)
-		return
-	}
-	eachName(c, func(n name) {
-		if len(m.young.marks) >= m.limit {
-			m.floor = m.floor.join(m.old.top)
-			clear(m.old.marks)
-			m.old, m.young = m.young, generation{marks: m.old.marks}
-		}
-		if m.young.marks == nil {
-			m.young.marks = make(map[name]mark)
-		}
-		m.young.marks[n] = m.young.marks[n].join(added)
-		m.young.top = m.young.top.join(added)
-	})
-}
-
-func (m *memory) judge(key string, tags []string, b Basis) Verdict {
-	worst := m.floor.judge(b)
-	if m.young.top.join(m.old.top).judge(b) == Valid {
-		return worst
-	}
-	eachNameOf(key, tags, func(n name) {
-		worst = max(worst, m.young.marks[n].join(m.old.marks[n]).judge(b))
-	})
-	return worst
 }

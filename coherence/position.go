@@ -1,6 +1,7 @@
-// Package coherence decides what an instance may store and serve. It holds the
-// positions, the lease, the install guard and the flights. It does no I/O and
-// has no clock: callers pass the time in.
+// Package coherence keeps a value that was invalidated while it loaded out of a
+// local cache. It has the positions that order invalidations, the [Guard] that
+// checks each install, and the lease under which a cache may be served. It does
+// no I/O and has no clock: callers pass the time in.
 //
 // The numbered guards in its comments are those of docs/guarantees.md.
 package coherence
@@ -55,25 +56,4 @@ type Position struct {
 type Version struct {
 	Epoch Epoch
 	Write uint64
-}
-
-// StreamID tells a stream from an earlier one of the same name. Zero means none.
-type StreamID uint64
-
-// Progress says how far into a stream there is nothing that an epoch lacks:
-// every request is committed, and every event from another epoch relayed.
-type Progress struct {
-	Stream StreamID
-	Seq    uint64
-}
-
-// Event is a committed invalidation.
-type Event struct {
-	Position
-	Change
-	// Relayed marks a copy of an event from another epoch. It is never relayed
-	// again, or two primaries would pass it back and forth.
-	Relayed bool
-	// StreamSeq is where the stream holds the event, or zero if that is unknown.
-	StreamSeq uint64
 }

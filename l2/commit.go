@@ -2,10 +2,8 @@ package l2
 
 import (
 	"context"
-	"encoding/hex"
-	"errors"
 	"fmt"
-	"slices"
+	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -23,7 +21,7 @@ type Invalidation struct {
 	// FirstRequest, if set, skips the call if requests are committed that far.
 	// Otherwise the head's progress then moves to Through.
 	FirstRequest uint64
-	Through      coherence.Progress
+	Through      Progress
 }
 
 // CommitStatus is what became of an invalidation or a set.
@@ -51,12 +49,33 @@ type Commit struct {
 	// Version is that of the stored value, if one was stored.
 	Version coherence.Version
 	// Registry lists the leases that were registered, in Strict mode.
-	Registry coherence.Registry
+	Registry Registry
 }
 
-// Invalidate commits a change to the partition of known.
-func (s *Store) Invalidate(ctx context.Context, known Known, inv Invalidation) (Commit, error) {
-	p := s.parts[known.Partition]
+// Invalidate commits changes to the partition of known, in one round trip. After
+// an error, any of them may have been committed.
+func (s *Store) Invalidate(ctx context.Context, known Known, invs ...Invalidation) ([]Commit, error) {
+	p, calls := s.parts[known.Partition], make([]Invocation, len(invs))
+	for i, inv := range invs {
+		calls[i] = s.invalidation(p, known, inv)
+	}
+	replies, err := s.Send(ctx, calls)
+	if err != nil {
+		return nil, err
+	}
+	commits := make([]Commit, len(invs))
+	for i, r := range replies {
+		if r.err != nil {
+			return nil, r.err
+		}
+		if commits[i], err = parseCommit(p, r.fields); err != nil {
+			return nil, err
+		}
+	}
+	return commits, nil
+}
+
+func (s *Store) invalidation(p *partition, known Known, inv Invalidation) Invocation {
 	keys := p.keys(inv.Len() + len(inv.Tags))
 	for _, key := range inv.Keys {
 		keys = append(keys, p.entry(key))
@@ -64,10 +83,10 @@ func (s *Store) Invalidate(ctx context.Context, known Known, inv Invalidation) (
 	for _, cache := range inv.Caches {
 		keys = append(keys, p.cacheStamp(cache))
 	}
-	return s.commit(ctx, p, invocation{invalidateScript, p.appendTagKeys(keys, inv.Tags), s.epochArgs(NewID(), known,
+	return Invocation{invalidateScript, p.appendTagKeys(keys, inv.Tags), s.epochArgs(s.NewID(), known,
 		s.maxTombstones, s.logHalf, inv.Payload, tombstones(inv.Change), inv.Soft, inv.All, len(inv.Keys), len(inv.Caches),
-		inv.Op, streamText(inv.Through.Stream), inv.FirstRequest, inv.Through.Seq,
-	)})
+		inv.Op, hex16(inv.Through.Stream), inv.FirstRequest, inv.Through.Seq, inv.Through.Time,
+	)}
 }
 
 // Finish forgets operations that every partition has committed.
@@ -78,68 +97,20 @@ func (s *Store) Finish(ctx context.Context, ops ...string) error {
 	return nil
 }
 
-// Write replaces or removes an entry.
-type Write struct {
-	Key string
-	// Payload is the log entry for the key's invalidation.
-	Payload []byte
-	// Record is stored, unless it is nil or the write conflicts.
-	Record *Record
-	// Seen was read when the write began. The write conflicts with any later
-	// invalidation of the key or of Tags.
-	Seen *Reading
-	Tags []string
-	// Compare makes a conflict, or a change from what was seen, change nothing.
-	Compare bool
-}
-
-// Set commits a write.
-func (s *Store) Set(ctx context.Context, known Known, w Write) (Commit, error) {
-	p, nonce := s.partitionOf(w.Key), NewID()
-	op, _ := hex.AppendDecode([]byte{'o'}, []byte(nonce))
-	expected := int64(-1)
-	if w.Compare {
-		expected = int64(w.Seen.Seen())
-	}
-	r, body := w.Record, []byte{}
-	if r == nil {
-		r = &Record{}
-	} else {
-		body = r.body()
-	}
-	return s.commit(ctx, p, invocation{setScript, p.entryKeys(w.Key, r.Tags), s.epochArgs(nonce, known,
-		s.maxTombstones, s.logHalf, w.Payload, tombstones(coherence.Change{Keys: []string{w.Key}}), op,
-		w.Seen.Head.Epoch.String(), w.Seen.Head.Seq, tombstonesOf(w.Key, slices.Concat(r.Tags, w.Tags)), expected,
-		w.Key, millis(r.TTL), millis(r.Grace), body,
-	)})
-}
-
-// Head reads a partition's head as it is, without starting an epoch.
-func (s *Store) Head(ctx context.Context, partition int) (Head, error) {
-	raw, err := s.rdb.Get(ctx, s.parts[partition].head()).Result()
-	if err != nil && !errors.Is(err, redis.Nil) {
-		return Head{}, fmt.Errorf("read head: %w", err)
-	}
-	return parseHead(partition, raw), nil
-}
-
-func (s *Store) commit(ctx context.Context, p *partition, in invocation) (Commit, error) {
-	reply, err := s.run(ctx, in)
-	if err != nil {
-		return Commit{}, err
-	}
-	if len(reply) < 4 {
+func parseCommit(p *partition, reply []string) (Commit, error) {
+	if len(reply) < 5 {
 		return Commit{}, unexpected(reply)
 	}
-	c := Commit{Status: CommitStatus(reply[0]), Head: parseHead(p.index, reply[1]), Registry: parseRegistry(reply[4:])}
+	c := Commit{Status: CommitStatus(reply[0]), Head: parseHead(p.index, reply[1]), Registry: parseRegistry(reply[5:])}
 	if c.Status == "overtaken" {
 		c.Status, c.Overtaken = Committed, true
 	}
-	f := fields{rest: reply[2] + " " + reply[3]}
+	f := fields{rest: strings.Join(reply[2:5], " ")}
 	c.Position = coherence.Position{Partition: p.index, Epoch: c.Head.Epoch, Seq: f.number(10)}
 	if write := f.number(10); write != 0 {
 		c.Version = coherence.Version{Epoch: c.Head.Epoch, Write: write}
 	}
+	c.Head.Requests.Time = int64(f.number(10))
 	if f.bad || c.Head.Epoch == 0 {
 		return Commit{}, unexpected(reply)
 	}
@@ -156,7 +127,7 @@ func (s *Store) Replicated(ctx context.Context, partition, want int, timeout tim
 	}
 	// WAIT covers only its own connection's writes, and all that came before them.
 	pipe := node.Pipeline()
-	pipe.Eval(ctx, nudgeScript.source, p.shared[len(p.shared)-1:])
+	pipe.Eval(ctx, nudgeScript.source, []string{p.scratch()})
 	wait := pipe.Do(ctx, "WAIT", want, millis(timeout))
 	if _, err := pipe.Exec(ctx); err != nil {
 		return 0, fmt.Errorf("wait for replicas: %w", err)

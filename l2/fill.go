@@ -1,33 +1,27 @@
 package l2
 
 import (
-	"context"
 	"fmt"
 	"time"
 
 	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/internal/batch"
 )
 
-// Pending is a script that has been queued. It runs whether or not anybody waits.
-type Pending[T any] struct {
-	call  *batch.Call[invocation, result]
+// Call is a script that is ready to run. Pass its Invocation to [Store.Send],
+// with any others, and the reply to [Call.Result].
+type Call[T any] struct {
+	Invocation
 	parse func([]string) (T, bool)
 }
 
-// Wait returns the script's result, or the context's error if that comes first.
-func (p Pending[T]) Wait(ctx context.Context) (T, error) {
-	var out T
-	r, err := p.call.Wait(ctx)
-	if err != nil {
-		return out, err
-	}
+// Result reads the call's reply.
+func (c Call[T]) Result(r Reply) (out T, err error) {
 	if r.err != nil {
 		return out, r.err
 	}
 	ok := len(r.fields) > 0
 	if ok {
-		out, ok = p.parse(r.fields)
+		out, ok = c.parse(r.fields)
 	}
 	if !ok {
 		return out, unexpected(r.fields)
@@ -47,14 +41,25 @@ type Claim struct {
 // Claim returns the claim of a load that begins after this head was read.
 func (h Head) Claim() Claim { return Claim{h.Position, h.Writes} }
 
+// Reach moves the claim up to a position that is known not to have overtaken the
+// load, so that the tombstones need reach back no further.
+func (c Claim) Reach(pos coherence.Position) Claim {
+	if pos.Epoch == c.Epoch {
+		c.Seq = max(c.Seq, pos.Seq)
+	}
+	return c
+}
+
 // FillStatus is what became of a fill.
 type FillStatus string
 
 // The results of a fill.
 const (
 	Stored FillStatus = "stored"
-	// Refused fills were overtaken by an invalidation, or may have been.
+	// Refused fills were overtaken by an invalidation.
 	Refused FillStatus = "refused"
+	// Late fills may have been: the tombstones do not reach back to their claim.
+	Late FillStatus = "late"
 	// Outrun fills found the result of a load that began no earlier.
 	Outrun FillStatus = "outrun"
 	// Moved fills found another epoch, or no head.
@@ -69,13 +74,13 @@ type Filled struct {
 }
 
 // Fill stores a loaded value and releases the writer's fill lock, if it holds it.
-func (s *Store) Fill(key, writer string, claim Claim, r *Record) Pending[Filled] {
+func (s *Store) Fill(key, writer string, claim Claim, r *Record) Call[Filled] {
 	p := s.partitionOf(key)
-	call := p.writes.SubmitWeighing(invocation{fillScript, p.entryKeys(key, r.Tags), []any{
+	call := Invocation{fillScript, p.entryKeys(key, r.Tags), []any{
 		writer, claim.Epoch.String(), claim.Seq, claim.Began,
 		tombstonesOf(key, r.Tags), key, millis(r.TTL), millis(r.Grace), r.body(),
-	}}, 1+len(r.Value)>>16+len(r.Tags)/8)
-	return Pending[Filled]{call, func(reply []string) (Filled, bool) {
+	}}
+	return Call[Filled]{call, func(reply []string) (Filled, bool) {
 		if len(reply) != 3 {
 			return Filled{}, false
 		}
@@ -107,12 +112,12 @@ type Locked struct {
 
 // Lock tries to take the fill lock of a key that was read as seen. With force
 // it takes the lock from its holder.
-func (s *Store) Lock(key, holder string, seen *Reading, ttl time.Duration, force bool) Pending[Locked] {
+func (s *Store) Lock(key, holder string, seen *Reading, ttl time.Duration, force bool) Call[Locked] {
 	p := s.partitionOf(key)
-	call := p.writes.Submit(invocation{lockScript, p.entryKeys(key, nil), []any{
+	call := Invocation{lockScript, p.entryKeys(key, nil), []any{
 		holder, seen.Head.Epoch.String(), seen.Seen(), tombstonesOf(key, nil), millis(ttl), force,
-	}})
-	return Pending[Locked]{call, func(reply []string) (Locked, bool) {
+	}}
+	return Call[Locked]{call, func(reply []string) (Locked, bool) {
 		l := Locked{Status: LockStatus(reply[0])}
 		if len(reply) > 1 {
 			l.Head = parseHead(p.index, reply[1])
@@ -121,19 +126,18 @@ func (s *Store) Lock(key, holder string, seen *Reading, ttl time.Duration, force
 	}}
 }
 
-// Hold extends a fill lock to ttl or, if that is zero, releases it. It reports
-// nothing, since a lock that is lost or left behind costs only a load or a wait.
-func (s *Store) Hold(key, holder string, ttl time.Duration) {
-	p := s.partitionOf(key)
-	p.writes.Submit(invocation{holdScript, p.entryKeys(key, nil), []any{holder, millis(ttl)}})
+// Hold extends a fill lock to ttl or, if that is zero, releases it. It has no
+// result, since a lock that is lost or left behind costs only a load or a wait.
+func (s *Store) Hold(key, holder string, ttl time.Duration) Invocation {
+	return Invocation{holdScript, s.partitionOf(key).entryKeys(key, nil), []any{holder, millis(ttl)}}
 }
 
 // Touch makes the entry of a reading stay fresh for at least ttl. Its result is
 // false if the entry has changed or been invalidated since.
-func (s *Store) Touch(key string, seen *Reading, ttl, grace time.Duration) Pending[bool] {
+func (s *Store) Touch(key string, seen *Reading, ttl, grace time.Duration) Call[bool] {
 	p, tags := s.partitionOf(key), seen.Entry.Tags
-	call := p.writes.Submit(invocation{touchScript, p.entryKeys(key, tags), []any{
+	call := Invocation{touchScript, p.entryKeys(key, tags), []any{
 		seen.Head.Epoch.String(), seen.Head.Seq, seen.Seen(), tombstonesOf(key, tags), key, millis(ttl), millis(grace),
-	}})
-	return Pending[bool]{call, func(reply []string) (bool, bool) { return reply[0] == "1", true }}
+	}}
+	return Call[bool]{call, func(reply []string) (bool, bool) { return reply[0] == "1", true }}
 }

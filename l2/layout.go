@@ -8,7 +8,6 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/internal/batch"
 )
 
 // partition names the keys of one hash slot. Redis takes the first braces of a
@@ -18,16 +17,13 @@ type partition struct {
 	prefix string
 	// shared are the keys that every script gets first. The last is scratch.
 	shared []string
-
-	reads  *batch.Queue[Query, Reading]
-	writes *batch.Queue[invocation, result]
 }
 
 func namespacePrefix(namespace string) string { return "knell:{" + namespace + ":" }
 
 func newPartition(namespace string, index int) *partition {
 	p := &partition{index: index, prefix: namespacePrefix(namespace) + strconv.Itoa(index) + "}:"}
-	for _, name := range []string{"head", "tombstones", "log", "leases", "ops", "trash", "scratch"} {
+	for _, name := range []string{"head", "tombstones", "log", "leases", "ops", "trash", "progress", "scratch"} {
 		p.shared = append(p.shared, p.prefix+name)
 	}
 	return p
@@ -35,7 +31,7 @@ func newPartition(namespace string, index int) *partition {
 
 func (p *partition) head() string                   { return p.shared[0] }
 func (p *partition) log() string                    { return p.shared[2] }
-func (p *partition) leases() string                 { return p.shared[3] }
+func (p *partition) scratch() string                { return p.shared[len(p.shared)-1] }
 func (p *partition) ops() string                    { return p.shared[4] }
 func (p *partition) entry(key string) string        { return p.prefix + "e:" + key }
 func (p *partition) lock(key string) string         { return p.prefix + "l:" + key }
@@ -83,6 +79,18 @@ func tombstonesOf(key string, tags []string) []byte {
 	return tombstones(coherence.Change{Keys: []string{key}, Tags: tags, Caches: []string{cache}})
 }
 
+// Progress says how far into a stream there is nothing that an epoch lacks:
+// every request is committed, and every event from another epoch relayed.
+type Progress struct {
+	// Stream is the stream's creation time in Unix nanoseconds. Zero means none.
+	Stream uint64
+	Seq    uint64
+	// Time is the latest stored time that the writer had seen in the stream, in
+	// Unix microseconds. A message that is stored later under a reused sequence is
+	// not covered. It is zero if unknown, as in a plain read of the head.
+	Time int64
+}
+
 // Head is a partition's head. Its Epoch is zero if it is missing or unreadable.
 type Head struct {
 	coherence.Position
@@ -90,7 +98,7 @@ type Head struct {
 	Cleared uint64
 	// Writes is the last write number given out.
 	Writes   uint64
-	Requests coherence.Progress
+	Requests Progress
 	// rest is left unparsed, since reads do not need it.
 	rest string
 }
@@ -121,7 +129,7 @@ func parseHead(partition int, raw string) Head {
 	h := missing
 	h.Epoch, h.Seq = coherence.Epoch(f.number(16)), f.number(10)
 	h.Cleared, h.Writes = f.number(10), f.number(10)
-	h.Requests = coherence.Progress{Stream: coherence.StreamID(f.number(16)), Seq: f.number(10)}
+	h.Requests = Progress{Stream: f.number(16), Seq: f.number(10)}
 	if h.rest = f.rest; f.bad {
 		return missing
 	}

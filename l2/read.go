@@ -5,7 +5,6 @@ import (
 	"fmt"
 
 	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/internal/batch"
 	"github.com/knell/knell/tagindex"
 )
 
@@ -53,17 +52,10 @@ func (r *Reading) Seen() uint64 {
 	return r.Entry.Version.Write
 }
 
-// Read starts a read. Concurrent reads of a partition share one MGET.
-func (s *Store) Read(q Query) *batch.Call[Query, Reading] {
-	return s.partitionOf(q.Key).reads.Submit(q)
-}
-
-// ReadAll starts reads of keys that are all in one partition.
-func (s *Store) ReadAll(partition int, queries []Query) []*batch.Call[Query, Reading] {
-	return s.parts[partition].reads.SubmitAll(queries)
-}
-
-func (s *Store) read(ctx context.Context, p *partition, queries []Query) ([]Reading, error) {
+// Read reads keys that are all in one partition, with one MGET, and a second
+// for the stamps of tags that the queries did not name.
+func (s *Store) Read(ctx context.Context, partition int, queries ...Query) ([]Reading, error) {
+	p := s.parts[partition]
 	m := mget{p: p, args: make([]string, 0, len(queries)+2)}
 	for _, q := range queries {
 		m.args = append(m.args, p.entry(q.Key))

@@ -3,6 +3,8 @@ package l2
 import (
 	"context"
 	"fmt"
+	"maps"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -16,17 +18,30 @@ type Renewal struct {
 	// Condemned is an epoch to replace if the head still has it.
 	Condemned coherence.Epoch
 	// Vouched is how far the reader knows that no request awaits a commit.
-	Vouched coherence.Progress
+	Vouched Progress
 	// Replaces, if not nil, moves a head that follows that stream to Vouched.
-	Replaces *coherence.StreamID
+	Replaces *uint64
 	// Published is how far the reader has seen the known epoch's events on the bus.
 	Published uint64
+	// Overdue is the age at which the reader takes over an unfinished operation.
+	Overdue time.Duration
 	// Instance, if set, registers a lease under that name.
 	Instance string
 	// Settled names a registry that the reader has known for a whole lease.
 	Settled string
 	// Lapsed are registrations to remove if their tokens are unchanged.
 	Lapsed map[string]string
+}
+
+// Registry is a partition's list of the instances that may hold a lease, in
+// Strict mode.
+type Registry struct {
+	// ID changes whenever the list is lost and made again. It is empty if there is none.
+	ID string
+	// Settled is set once the list is known to be older than a lease.
+	Settled bool
+	// Leases maps an instance to a token that changes at each renewal.
+	Leases map[string]string
 }
 
 // Renewed is the result of a head read.
@@ -37,7 +52,7 @@ type Renewed struct {
 	// Unfinished maps operations that the reader must finish to their payloads.
 	Unfinished map[string]string
 	// Registry holds a sample of the registered leases.
-	Registry coherence.Registry
+	Registry Registry
 }
 
 // Renew reads a partition's head, and starts an epoch if there is none or the
@@ -45,23 +60,24 @@ type Renewed struct {
 func (s *Store) Renew(ctx context.Context, r Renewal) (Renewed, error) {
 	p, replaces := s.parts[r.Partition], ""
 	if r.Replaces != nil {
-		replaces = streamText(*r.Replaces)
+		replaces = hex16(*r.Replaces)
 	}
-	args := s.epochArgs(NewID(), r.Known, r.Condemned.String(), streamText(r.Vouched.Stream), r.Vouched.Seq, replaces,
-		r.Published, millis(s.opts.Settings.Grace()), r.Instance, r.Settled)
-	for instance, token := range r.Lapsed {
-		args = append(args, instance, token)
+	args := s.epochArgs(s.NewID(), r.Known, r.Condemned.String(), hex16(r.Vouched.Stream), r.Vouched.Seq, r.Vouched.Time, replaces,
+		r.Published, millis(r.Overdue), r.Instance, r.Settled)
+	for _, instance := range slices.Sorted(maps.Keys(r.Lapsed)) {
+		args = append(args, instance, r.Lapsed[instance])
 	}
-	reply, err := s.run(ctx, invocation{renewScript, p.shared, args})
+	reply, err := s.run(ctx, Invocation{renewScript, p.shared, args})
 	if err != nil {
 		return Renewed{}, err
 	}
-	if len(reply) < 3 {
+	if len(reply) < 4 {
 		return Renewed{}, unexpected(reply)
 	}
-	f := fields{rest: reply[1] + " " + reply[2]}
+	f := fields{rest: strings.Join(reply[1:4], " ")}
 	out := Renewed{Head: parseHead(p.index, reply[0]), Now: time.UnixMicro(int64(f.number(10)))}
-	claimed, rest := f.number(10), reply[3:]
+	claimed, rest := f.number(10), reply[4:]
+	out.Head.Requests.Time = int64(f.number(10))
 	if f.bad || out.Head.Epoch == 0 || claimed > uint64(len(rest)) {
 		return Renewed{}, unexpected(reply)
 	}
@@ -80,20 +96,19 @@ func pairs(flat []string) map[string]string {
 	return m
 }
 
-func parseRegistry(flat []string) coherence.Registry {
+func parseRegistry(flat []string) Registry {
 	leases := pairs(flat)
-	r := coherence.Registry{ID: leases["!id"], Settled: leases["!settled"] != "", Leases: leases}
+	r := Registry{ID: leases["!id"], Settled: leases["!settled"] != "", Leases: leases}
 	delete(leases, "!id")
 	delete(leases, "!settled")
 	return r
 }
 
-// Deregister removes an instance's lease from a partition's registry.
-func (s *Store) Deregister(ctx context.Context, partition int, instance string) error {
-	if err := s.rdb.HDel(ctx, s.parts[partition].leases(), instance).Err(); err != nil {
-		return fmt.Errorf("deregister lease: %w", err)
-	}
-	return nil
+// Deregister removes an instance's lease from a partition's registry. settled is
+// as in [Renewal].
+func (s *Store) Deregister(ctx context.Context, partition int, instance, settled string) error {
+	_, err := s.run(ctx, Invocation{leaveScript, s.parts[partition].shared, []any{instance, settled}})
+	return err
 }
 
 // Logged is an entry of a partition's log.
@@ -104,11 +119,11 @@ type Logged struct {
 	Payload []byte
 }
 
-// Log returns up to limit log entries with sequences from first to last. Those
+// Log returns the log entries with sequences from first to last. Those
 // that were trimmed or evicted are simply absent.
-func (s *Store) Log(ctx context.Context, partition int, first, last uint64, limit int) ([]Logged, error) {
+func (s *Store) Log(ctx context.Context, partition int, first, last uint64) ([]Logged, error) {
 	from, to := strconv.FormatUint(first, 10)+"-1", strconv.FormatUint(last, 10)+"-1"
-	rows, err := s.rdb.XRangeN(ctx, s.parts[partition].log(), from, to, int64(limit)).Result()
+	rows, err := s.rdb.XRange(ctx, s.parts[partition].log(), from, to).Result()
 	if err != nil {
 		return nil, fmt.Errorf("read log: %w", err)
 	}

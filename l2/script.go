@@ -7,7 +7,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"regexp"
 	"strings"
 
@@ -27,13 +26,14 @@ var (
 	touchScript      = compose("head", "entry", "touch")
 	lockScript       = compose("head", "entry", "lock")
 	holdScript       = compose("head", "entry", "hold")
+	leaveScript      = compose("head", "leave")
 	nudgeScript      = compose("nudge")
 )
 
 // Source returns the text of the script with the given name, such as "fill", or
 // "" if there is none. It is for tools that load or recognise the scripts.
 func Source(name string) string {
-	for _, s := range []*script{renewScript, invalidateScript, setScript, fillScript, touchScript, lockScript, holdScript} {
+	for _, s := range []*script{renewScript, invalidateScript, setScript, fillScript, touchScript, lockScript, holdScript, leaveScript} {
 		if s.name == name {
 			return s.source
 		}
@@ -57,20 +57,21 @@ func compose(files ...string) *script {
 	return &script{files[len(files)-1], source.String(), hex.EncodeToString(sum[:])}
 }
 
-// invocation is one run of a script. args has go-redis's own loose type.
-type invocation struct {
+// Invocation is one run of a script, for [Store.Send].
+type Invocation struct {
 	script *script
 	keys   []string
-	args   []any
+	// args has go-redis's own loose type.
+	args []any
 }
 
-// result is a script's reply, which is always a list of strings.
-type result struct {
+// Reply is a script's reply, which is always a list of strings.
+type Reply struct {
 	fields []string
 	err    error
 }
 
-func (s *Store) run(ctx context.Context, in invocation) ([]string, error) {
+func (s *Store) run(ctx context.Context, in Invocation) ([]string, error) {
 	cmd := s.rdb.EvalSha(ctx, in.script.sha, in.keys, in.args...)
 	if redis.HasErrorPrefix(cmd.Err(), "NOSCRIPT") {
 		cmd = s.rdb.Eval(ctx, in.script.source, in.keys, in.args...)
@@ -79,10 +80,10 @@ func (s *Store) run(ctx context.Context, in invocation) ([]string, error) {
 	return fields, s.explain(in, err)
 }
 
-// runAll pipelines scripts. One that Redis does not know is sent again by
+// Send pipelines scripts. One that Redis does not know is sent again by
 // itself, which teaches it to Redis for the rest.
-func (s *Store) runAll(ctx context.Context, ins []invocation) ([]result, error) {
-	results := make([]result, len(ins))
+func (s *Store) Send(ctx context.Context, ins []Invocation) ([]Reply, error) {
+	results := make([]Reply, len(ins))
 	if len(ins) == 1 {
 		results[0].fields, results[0].err = s.run(ctx, ins[0])
 		return results, nil
@@ -115,7 +116,7 @@ var ErrNoRoom = errors.New("redis is out of memory")
 
 var raised = regexp.MustCompile(`KNELL_(SETTINGS|FORMAT) (\S+) `)
 
-func (s *Store) explain(in invocation, err error) error {
+func (s *Store) explain(in Invocation, err error) error {
 	if err == nil {
 		return nil
 	}
@@ -126,25 +127,27 @@ func (s *Store) explain(in invocation, err error) error {
 		if differs := s.opts.Settings.Agree(m[2]); differs != nil {
 			return differs
 		}
-	case strings.Contains(err.Error(), "OOM command not allowed"):
+	case outOfMemory(err):
 		return ErrNoRoom
 	}
 	return fmt.Errorf("%s script: %w", in.script.name, err)
 }
 
+func outOfMemory(err error) bool { return strings.Contains(err.Error(), "OOM command not allowed") }
+
 // NewID returns 16 random hexadecimal digits, to name a writer or an operation.
-func NewID() string { return coherence.Epoch(rand.Uint64()).String() }
+func (s *Store) NewID() string { return hex16(s.opts.Random()) }
 
 // Known is what the caller knew before asking. A script that finds the head
 // behind it starts a new epoch.
 type Known struct {
 	coherence.Position
 	// Stream is the end of the stream, where a new epoch's requests start.
-	Stream coherence.Progress
+	Stream Progress
 }
 
 func (s *Store) epochArgs(nonce string, k Known, more ...any) []any {
-	return append([]any{nonce, s.settings, k.Epoch.String(), k.Seq, streamText(k.Stream.Stream), k.Stream.Seq}, more...)
+	return append([]any{nonce, s.settings, k.Epoch.String(), k.Seq, hex16(k.Stream.Stream), k.Stream.Seq, k.Stream.Time}, more...)
 }
 
-func streamText(id coherence.StreamID) string { return coherence.Epoch(id).String() }
+func hex16(n uint64) string { return coherence.Epoch(n).String() }

@@ -3,20 +3,19 @@
 // has the layout. Reads are plain MGETs, and writes are the scripts in lua/,
 // each safe to run twice.
 //
-// Methods that return a call never block. The others block for as long as the
-// Redis client does, which may be past their context.
+// Methods block for as long as the Redis client does, which may be past their
+// context. Those that return a [Call] only prepare it.
 package l2
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
+	"math/rand/v2"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/internal/batch"
 	"github.com/knell/knell/internal/limits"
 )
 
@@ -24,11 +23,11 @@ import (
 type Options struct {
 	Namespace string
 	Settings  coherence.Settings
-	// Timeout bounds the calls that the store batches.
-	Timeout time.Duration
 	// Tombstones and LogBytes bound those structures, over all partitions.
-	// Zero means 65,536 and 8 MiB.
+	// Zero means at least 65,536 and 8 MiB; docs/protocol.md has the rule.
 	Tombstones, LogBytes int
+	// Random gives the numbers that name epochs and operations. The default is [rand.Uint64].
+	Random func() uint64
 }
 
 // Store is a namespace in Redis. It is safe for concurrent use.
@@ -43,10 +42,16 @@ type Store struct {
 
 // New returns a store on a client that [CheckClient] accepts.
 func New(rdb redis.UniversalClient, opts Options) *Store {
-	n := opts.Settings.Partitions
+	if opts.Random == nil {
+		opts.Random = rand.Uint64
+	}
+	// Both must reach back to where an instance without NATS stands: one renewal
+	// behind, and the round trips to read the head, the log, and then to fill. A tag
+	// counts in every partition.
+	n, reach := opts.Settings.Partitions, limits.NamesIn(opts.Settings.Interval()+3*limits.RoundTrip)
 	s := &Store{
 		rdb: rdb, opts: opts, settings: opts.Settings.String(),
-		maxTombstones: max(65536/n, 4096), logHalf: max(4<<20/n, 512<<10),
+		maxTombstones: max(65536/n, reach), logHalf: max(4<<20/n, reach*limits.NameBytes),
 	}
 	if opts.Tombstones > 0 {
 		s.maxTombstones = max(opts.Tombstones/n, 1)
@@ -54,13 +59,8 @@ func New(rdb redis.UniversalClient, opts Options) *Store {
 	if opts.LogBytes > 0 {
 		s.logHalf = opts.LogBytes / n / 2
 	}
-	// Queues are per partition, so that one stuck shard holds up no other.
-	queue := batch.Options{Workers: 2, Size: 128, Timeout: opts.Timeout}
 	for i := range n {
-		p := newPartition(opts.Namespace, i)
-		p.reads = batch.New(queue, func(ctx context.Context, keys []Query) ([]Reading, error) { return s.read(ctx, p, keys) })
-		p.writes = batch.New(queue, s.runAll)
-		s.parts = append(s.parts, p)
+		s.parts = append(s.parts, newPartition(opts.Namespace, i))
 	}
 	return s
 }

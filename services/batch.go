@@ -95,6 +95,7 @@ func encodeValue(value []byte) api.Value {
 }
 
 func (s *Server) batchPut(c *call) error {
+	c.starts = s.namespaces.beginWrites(c.namespace)
 	request, err := readBatch[api.BatchPut](c, s.cfg.Limits.maxBatchBytes())
 	if err != nil {
 		return err
@@ -157,7 +158,7 @@ func (s *Server) batchChange(c *call, n int, item func(int) (draft, error)) erro
 		return err
 	}
 	return s.runBatch(c, keys, created, func(i int, r *api.Result) error {
-		w, err := ns.apply(c.ctx, &changes[i])
+		w, err := ns.apply(c.ctx, &changes[i], c.starts)
 		if err == nil {
 			r.Status, r.Outcome, r.Version = changes[i].status(w), w.Status, w.Version
 		}

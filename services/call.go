@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/api"
+	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/traceparent"
 )
@@ -29,6 +30,8 @@ type call struct {
 	query  url.Values
 	grants Grants
 	status int
+	// starts is set once a request that stores values has begun, if its namespace was open.
+	starts []instance.Start
 }
 
 func (c *call) WriteHeader(status int) {

@@ -81,6 +81,7 @@ func (s *Server) putEntry(c *call) error {
 	if err != nil {
 		return err
 	}
+	c.starts = s.namespaces.beginWrites(c.namespace)
 	if record.Value, err = c.body("value", s.cfg.Limits.MaxValueBytes); err != nil {
 		return err
 	}
@@ -104,7 +105,7 @@ func (s *Server) change(c *call, ch *change) error {
 	if err != nil {
 		return err
 	}
-	out, err := ns.apply(c.ctx, ch)
+	out, err := ns.apply(c.ctx, ch, c.starts)
 	if err != nil {
 		return err
 	}

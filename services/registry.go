@@ -13,6 +13,7 @@ import (
 	"go.opentelemetry.io/otel/metric"
 
 	"github.com/knell/knell/internal/api"
+	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/limits"
 )
 
@@ -70,6 +71,21 @@ func (r *registry) forRead(ctx context.Context, name string) (*namespace, error)
 // forWrite returns a namespace, and reports whether it had to be made.
 func (r *registry) forWrite(ctx context.Context, name string) (ns *namespace, created bool, err error) {
 	return r.get(ctx, name, true)
+}
+
+// beginWrites marks the moment before a body is read, which may take long. It
+// returns nil for a namespace that is not open yet.
+func (r *registry) beginWrites(name string) []instance.Start {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if s := r.slots[name]; s != nil {
+		select {
+		case <-s.ready: // One that failed has left by now.
+			return s.ns.in.BeginWrites()
+		default:
+		}
+	}
+	return nil
 }
 
 func (r *registry) get(ctx context.Context, name string, create bool) (ns *namespace, created bool, err error) {

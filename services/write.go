@@ -73,8 +73,11 @@ func (ch *change) status(w api.Written) int {
 	return invalidationStatus(w.Status)
 }
 
-func (ns *namespace) apply(ctx context.Context, ch *change) (api.Written, error) {
-	w := instance.Write{Key: ch.key, Record: ch.record}
+func (ns *namespace) apply(ctx context.Context, ch *change, starts []instance.Start) (api.Written, error) {
+	w := instance.Write{Key: ch.key, Record: ch.record, Start: ns.in.BeginWrite(ch.key)}
+	if starts != nil {
+		w.Start = starts[ns.in.PartitionOf(ch.key)]
+	}
 	switch {
 	case ch.claim != nil:
 		return ns.fill(ctx, ch)
@@ -123,7 +126,7 @@ func (ns *namespace) fill(ctx context.Context, ch *change) (api.Written, error) 
 			return api.Written{}, err
 		}
 	}
-	filled, err := ns.in.Fill(ch.key, l2.NewID(), claim, ch.record).Wait(ctx)
+	filled, err := ns.in.Fill(ch.key, instance.NewWriter(), claim, ch.record).Wait(ctx)
 	switch {
 	case err != nil:
 		return api.Written{}, err

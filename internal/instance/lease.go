@@ -1,124 +1,96 @@
 package instance
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
 
 	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/internal/poll"
+	"github.com/knell/knell/internal/control"
 )
 
-var errUnsettled = errors.New("requests are still waiting to be committed")
+var errNoLease = errors.New("the lease has lapsed, and was not renewed in time")
 
-// Lease reports whether the partition's L1 may be read, after renewing a lease
-// that has lapsed.
+// Lease reports whether the partition's L1 may be read, after a short wait for
+// a lease that has lapsed.
 func (in *Instance) Lease(ctx context.Context, partition int) bool {
-	return in.awaitView(ctx, partition, (*coherence.View).Holds, true)
+	return in.awaitLease(ctx, partition, true)
 }
 
-// trustL2 renews the lease if need be, and fails if L2 may not be read.
+// trustL2 is [Instance.Lease] for L2, and says why that may not be read.
 func (in *Instance) trustL2(ctx context.Context, p *partition) error {
-	if err := p.failure(); err != nil {
-		return unavailable(ctx, err)
-	}
-	if in.awaitView(ctx, p.index, (*coherence.View).TrustsL2, false) {
+	if p.failure() == nil && in.awaitLease(ctx, p.index, false) {
 		return nil
 	}
 	if in.Closed() {
 		return ErrClosed
 	}
-	if err := p.failure(); err != nil {
-		return unavailable(ctx, err)
-	}
-	return unavailable(ctx, errSlow)
+	return unavailable(ctx, cmp.Or(p.failure(), errNoLease))
 }
 
-func (in *Instance) awaitView(
-	ctx context.Context, partition int, holds func(*coherence.View, int, coherence.Instant) bool, byMarker bool,
-) bool {
-	var deadline <-chan time.Time
-	for {
-		view := in.Tracker.View()
-		if holds(view, partition, in.Clock.Now()) {
+func (in *Instance) awaitLease(ctx context.Context, partition int, l1 bool) bool {
+	for first := true; ; first = false {
+		view, now := in.Guard.View(), in.Clock.Now()
+		if (l1 && view.Holds(partition, now)) || (!l1 && view.TrustsL2(partition, now)) {
 			return true
 		}
 		if view.Closed() {
 			return false
 		}
-		p := in.parts[partition]
-		redis := p.failure() == nil
-		stream := in.bus != nil && load(&in.stream.down) == nil
-		if redis && byMarker && view.Suspended(partition) {
-			return false
+		in.mu.RLock()
+		until, ask := in.machine.LeaseWait(partition, l1, now)
+		in.mu.RUnlock()
+		if ask {
+			in.step(control.NeedLease{})
 		}
-		if !redis && (!byMarker || !stream || in.stream.unmarked.Load() || in.opts.Strict || in.refused() != nil) {
-			return false
-		}
-		if deadline == nil {
-			if redis {
-				p.cycle.kick()
-			}
-			if stream {
-				in.stream.cycle.kick()
-			}
+		if first && until > now {
 			in.counts.lapses.Add(1)
-			timer := time.NewTimer(in.opts.Timeout)
-			defer timer.Stop()
-			deadline = timer.C
 		}
+		if !in.awaitChange(ctx, view, until) {
+			return false
+		}
+	}
+}
+
+// recheck asks the machine to settle what a read of L2 has met, and reports
+// whether reading again is worthwhile.
+func (in *Instance) recheck(ctx context.Context, r control.Recheck, until coherence.Instant) bool {
+	in.mu.RLock()
+	mark := in.machine.Mark()
+	in.mu.RUnlock()
+	in.step(r)
+	for {
+		view := in.Guard.View()
+		in.mu.RLock()
+		done := in.machine.Rechecked(r, mark)
+		in.mu.RUnlock()
+		if done || view.Closed() {
+			return true
+		}
+		if !in.awaitChange(ctx, view, until) {
+			return false
+		}
+	}
+}
+
+func (in *Instance) patience() time.Duration {
+	in.mu.RLock()
+	defer in.mu.RUnlock()
+	return in.machine.Patience()
+}
+
+// awaitChange reports whether a newer view came in time.
+func (in *Instance) awaitChange(ctx context.Context, view *coherence.View, until coherence.Instant) bool {
+	if now := in.Clock.Now(); now < until {
+		timer := time.NewTimer(until.Sub(now))
+		defer timer.Stop()
 		select {
 		case <-view.Changed():
-		case <-deadline:
-			return false
+		case <-timer.C:
 		case <-ctx.Done():
 			return false
 		}
 	}
-}
-
-func (in *Instance) renewAll(ctx context.Context, urgent bool) error {
-	rounds := make([]*round, len(in.parts))
-	for i, p := range in.parts {
-		rounds[i] = p.cycle.request(urgent)
-	}
-	return waitAll(ctx, rounds)
-}
-
-// waitAll waits for every round, and returns the first error.
-func waitAll(ctx context.Context, rounds []*round) (first error) {
-	for _, r := range rounds {
-		if err := r.wait(ctx); first == nil {
-			first = err
-		}
-	}
-	return first
-}
-
-// Sync commits every request that the stream holds now, and applies every event
-// that Redis has committed. If NATS is out of reach it does only the latter.
-func (in *Instance) Sync(ctx context.Context) error {
-	if in.Closed() {
-		return ErrClosed
-	}
-	// Lost messages wait two intervals for an instance that has read them.
-	giveUp := time.Now().Add(3*in.opts.Interval() + in.opts.Timeout)
-	for {
-		reached := in.bus != nil && in.stream.cycle.await(ctx) == nil
-		if err := in.renewAll(ctx, true); err != nil {
-			return err
-		}
-		settled := true
-		for _, p := range in.parts {
-			settled = settled && !p.unsettled.Load()
-		}
-		switch {
-		case settled || !reached:
-			return ctx.Err()
-		case time.Now().After(giveUp):
-			return unavailable(ctx, errUnsettled)
-		case !poll.Sleep(ctx, in.opts.Grace()/4):
-			return ctx.Err()
-		}
-	}
+	return in.Guard.View() != view
 }

@@ -42,7 +42,7 @@ func (in *Instance) List(ctx context.Context, f Filter, at Cursor, count int) (f
 		readings []l2.Reading
 		sizes    []int
 	}
-	ticket := in.Tracker.Begin(p.index)
+	_, doubts := p.begin()
 	s, err := guarded(ctx, p, func(ctx context.Context) (s step, err error) {
 		if f.Tag != "" {
 			s.keys, s.offset, err = in.store.Members(p.index, f.Tag).Scan(ctx, at.Offset, count)
@@ -58,7 +58,7 @@ func (in *Instance) List(ctx context.Context, f Filter, at Cursor, count int) (f
 		return nil, at, false, err
 	}
 	for i, r := range s.readings {
-		live := r.State == l2.Live && in.Tracker.Trusts(ticket, s.keys[i], r.Entry.Tags, r.Head.Requests)
+		live := r.State == l2.Live && !p.doubted(doubts, s.keys[i], &r)
 		if live && (f.Tag == "" || slices.Contains(r.Entry.Tags, f.Tag)) {
 			found = append(found, Listed{s.keys[i], p.index, s.sizes[i], r.Entry})
 		}

@@ -65,6 +65,7 @@ var figures = []Figure[Stats]{
 	{"knell.l1.drops", "", "Times that L1 was dropped for want of missed events.", false, func(s *Stats) int64 { return s.Drops }},
 	{"knell.epoch.changes", "", "Flushes, restarts and failovers of Redis.", false, func(s *Stats) int64 { return s.EpochChanges }},
 	{"knell.redis.failures", "", "Times that a partition was found out of reach.", false, func(s *Stats) int64 { return s.RedisFailures }},
+	{"knell.overruns", "", "Times that the load exceeded a bound, and cost misses.", false, func(s *Stats) int64 { return s.Overruns }},
 }
 
 var stateFigure = []Figure[int64]{

@@ -4,15 +4,20 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"os"
 	"time"
 
+	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+	"github.com/redis/go-redis/v9"
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
+	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/l2"
@@ -22,6 +27,40 @@ const (
 	defaultTimeout      = 2 * time.Second
 	defaultMaxStaleness = time.Second
 )
+
+// Options configure an [Instance]. The knell package's Config documents those
+// that it shares, and zero values mean the same.
+type Options struct {
+	Redis     redis.UniversalClient
+	NATS      *nats.Conn
+	Namespace string
+	coherence.Settings
+	AdoptSettings  bool
+	StartDegraded  bool
+	Timeout        time.Duration
+	WaitReplicas   int
+	StreamReplicas int
+	Name           string
+	Logger         *slog.Logger
+	// Tracer and Meter are nil when off.
+	Tracer trace.Tracer
+	Meter  metric.Meter
+
+	// Sink receives what must leave L1. It may be nil.
+	Sink coherence.Sink
+	// Describe, if set, adds the caches' figures to a presence report.
+	Describe func(*bus.Presence)
+
+	// Tuning changes what is otherwise fixed, so that tests can force rare cases.
+	Tuning Tuning
+}
+
+// Tuning overrides internal constants. Zero values change nothing.
+type Tuning struct {
+	// Tick is the time between unprompted renewals.
+	Tick                 time.Duration
+	Tombstones, LogBytes int
+}
 
 // complete validates the options and fills in what is unset.
 func (o *Options) complete(ctx context.Context) error {
@@ -74,7 +113,7 @@ func (o *Options) reconcile(ctx context.Context) error {
 	recorded, err := o.recorded(ctx, func(ctx context.Context) (coherence.Settings, bool, error) {
 		return l2.RecordedSettings(ctx, o.Redis, o.Namespace)
 	})
-	if err != nil && (!o.StartDegraded || refuses(err)) {
+	if err != nil && (!o.StartDegraded || control.Refuses(err)) {
 		return unavailable(ctx, err)
 	}
 	if recorded == nil && o.AdoptSettings && o.NATS != nil {
@@ -113,18 +152,7 @@ func (o *Options) streamSettings(ctx context.Context) (coherence.Settings, bool,
 	return natsio.RecordedSettings(&stream.CachedInfo().Config, o.Namespace)
 }
 
-// refuses reports whether a server answered, and will not have this client.
-func refuses(err error) bool {
-	return errors.Is(err, coherence.ErrSettings) || errors.Is(err, l2.ErrFormat)
-}
-
 // unavailable wraps a failure of Redis, unless the caller gave up first.
 func unavailable(ctx context.Context, err error) error {
-	switch {
-	case ctx.Err() != nil:
-		return ctx.Err()
-	case refuses(err) || errors.Is(err, ErrUnavailable) || errors.Is(err, ErrClosed):
-		return err
-	}
-	return fmt.Errorf("%w: Redis: %w", ErrUnavailable, err)
+	return cmp.Or(ctx.Err(), control.Unavailable(err))
 }

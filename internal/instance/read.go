@@ -3,10 +3,10 @@ package instance
 import (
 	"context"
 	"errors"
-	"time"
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
+	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/l2"
 )
 
@@ -34,6 +34,7 @@ type Reader struct {
 	p      *partition
 	query  l2.Query
 	ticket coherence.Ticket
+	doubts control.Doubts
 	call   *batch.Call[l2.Query, l2.Reading]
 	err    error
 }
@@ -42,8 +43,8 @@ type Reader struct {
 func (in *Instance) StartRead(ctx context.Context, q l2.Query) Reader {
 	r := Reader{p: in.parts[in.PartitionOf(q.Key)], query: q}
 	if r.err = in.trustL2(ctx, r.p); r.err == nil {
-		r.ticket = in.Tracker.Begin(r.p.index)
-		r.call = in.store.Read(q)
+		r.ticket, r.doubts = r.p.begin()
+		r.call = r.p.reads.Submit(q)
 	}
 	return r
 }
@@ -61,13 +62,14 @@ func (in *Instance) StartReads(ctx context.Context, queries []l2.Query) []Reader
 		readers[i], places[partition] = Reader{p: in.parts[partition], query: q}, append(places[partition], i)
 	}
 	for partition, indexes := range places {
-		err := in.trustL2(ctx, in.parts[partition])
-		ticket, ours := in.Tracker.Begin(partition), make([]l2.Query, len(indexes))
+		p, ours := in.parts[partition], make([]l2.Query, len(indexes))
+		err := in.trustL2(ctx, p)
+		ticket, doubts := p.begin()
 		for n, i := range indexes {
-			readers[i].err, readers[i].ticket, ours[n] = err, ticket, queries[i]
+			readers[i].err, readers[i].ticket, readers[i].doubts, ours[n] = err, ticket, doubts, queries[i]
 		}
 		if err == nil {
-			for n, call := range in.store.ReadAll(partition, ours) {
+			for n, call := range p.reads.SubmitAll(ours) {
 				readers[indexes[n]].call = call
 			}
 		}
@@ -78,6 +80,7 @@ func (in *Instance) StartReads(ctx context.Context, queries []l2.Query) []Reader
 // Wait finishes a read. It fails with [ErrUnavailable] if L2 cannot be used.
 func (r Reader) Wait(ctx context.Context) (Read, error) {
 	in, p := r.p.in, r.p
+	var until coherence.Instant
 	for attempt := 1; ; attempt++ {
 		if r.err != nil {
 			return Read{}, r.err
@@ -87,19 +90,23 @@ func (r Reader) Wait(ctx context.Context) (Read, error) {
 			return Read{}, p.trip(ctx, err)
 		}
 		ticket, ours := r.ticket.At(reading.Head.Position)
-		read := Read{reading, ticket, !in.Tracker.Trusts(ticket, r.query.Key, reading.Entry.Tags, reading.Head.Requests)}
-		switch {
-		case ours && (!read.Doubted || attempt > 1):
+		read := Read{reading, ticket, p.doubted(r.doubts, r.query.Key, &reading)}
+		if ours && (!read.Doubted || attempt > 1) {
 			return read, nil
-		case attempt == 4:
-			return Read{}, unavailable(ctx, errUnstable)
+		}
+		if attempt == 1 {
+			until = in.Clock.Now().Add(in.patience())
 		}
 		// Waiting for the commit, rather than loading now, keeps a hot key that
 		// every instance has just dropped down to one load.
-		if err := p.cycle.request(true).wait(ctx); err != nil {
-			return Read{}, err
+		switch {
+		case attempt < 4 && in.recheck(ctx, control.Recheck{Partition: p.index, Head: !ours}, until):
+			r = in.StartRead(ctx, r.query)
+		case ours && ctx.Err() == nil:
+			return read, nil
+		default:
+			return Read{}, unavailable(ctx, errUnstable)
 		}
-		r = in.StartRead(ctx, r.query)
 	}
 }
 
@@ -111,52 +118,4 @@ func (in *Instance) Read(ctx context.Context, key string) (Read, error) {
 // Fresh reports whether an entry of a partition is within its TTL.
 func (in *Instance) Fresh(partition int, e *l2.Entry) bool {
 	return !e.Expired && in.Clock.Now() < in.Deadline(partition, e.Fresh)
-}
-
-// Call is a script that has been queued.
-type Call[T any] struct {
-	p       *partition
-	pending l2.Pending[T]
-	err     error
-}
-
-// Wait returns the script's result.
-func (c Call[T]) Wait(ctx context.Context) (out T, err error) {
-	if c.err != nil {
-		return out, unavailable(ctx, c.err)
-	}
-	if out, err = c.pending.Wait(ctx); err != nil {
-		return out, c.p.trip(ctx, err)
-	}
-	return out, nil
-}
-
-func call[T any](in *Instance, key string, start func() l2.Pending[T]) Call[T] {
-	c := Call[T]{p: in.parts[in.PartitionOf(key)]}
-	if c.err = c.p.failure(); c.err == nil {
-		c.pending = start()
-	}
-	return c
-}
-
-// Fill is [l2.Store.Fill] behind the breaker.
-func (in *Instance) Fill(key, writer string, claim l2.Claim, r *l2.Record) Call[l2.Filled] {
-	return call(in, key, func() l2.Pending[l2.Filled] { return in.store.Fill(key, writer, claim, r) })
-}
-
-// Lock is [l2.Store.Lock] behind the breaker.
-func (in *Instance) Lock(key, holder string, seen *Read, ttl time.Duration, force bool) Call[l2.Locked] {
-	return call(in, key, func() l2.Pending[l2.Locked] { return in.store.Lock(key, holder, &seen.Reading, ttl, force) })
-}
-
-// Touch is [l2.Store.Touch] behind the breaker.
-func (in *Instance) Touch(key string, seen *Read, ttl, grace time.Duration) Call[bool] {
-	return call(in, key, func() l2.Pending[bool] { return in.store.Touch(key, &seen.Reading, ttl, grace) })
-}
-
-// Hold is [l2.Store.Hold] behind the breaker.
-func (in *Instance) Hold(key, holder string, ttl time.Duration) {
-	if in.parts[in.PartitionOf(key)].failure() == nil {
-		in.store.Hold(key, holder, ttl)
-	}
 }

@@ -4,18 +4,39 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/traceparent"
+	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/l2"
 )
 
 var errUnknown = errors.New("it is unknown whether the write was made")
 
+// Start is the moment at which a write began. Any later invalidation overtakes it.
+type Start struct {
+	ticket coherence.Ticket
+	at     coherence.Instant
+}
+
+// BeginWrite must come before all that may take time, such as encoding the value.
+func (in *Instance) BeginWrite(key string) Start {
+	return Start{in.Guard.Begin(in.PartitionOf(key)), in.Clock.Now()}
+}
+
+// BeginWrites is [Instance.BeginWrite] for keys that are not known yet, by partition.
+func (in *Instance) BeginWrites() []Start {
+	starts := make([]Start, in.opts.Partitions)
+	for i := range starts {
+		starts[i] = Start{in.Guard.Begin(i), in.Clock.Now()}
+	}
+	return starts
+}
+
 // Write replaces or removes one entry.
 type Write struct {
-	Key string
+	Key   string
+	Start Start
 	// Record is stored in L2. If it is nil the key is only invalidated.
 	Record *l2.Record
 	// Tags guard the write like those of the record, for a value kept in L1 alone.
@@ -45,8 +66,17 @@ func (in *Instance) Write(ctx context.Context, w Write) (Written, error) {
 		return Written{}, ErrClosed
 	}
 	p, change := in.parts[in.PartitionOf(w.Key)], coherence.Change{Keys: []string{w.Key}}
-	ticket := in.Tracker.Begin(p.index)
-	c, r, err := p.write(ctx, w, change)
+	event := in.cfg.Event(change, originOf(ctx))
+	ticket, payload := w.Start.ticket, event.Payload()
+	write := l2.Write{Key: w.Key, Payload: payload, Record: w.Record, Tags: w.Tags}
+	if w.Seen != nil {
+		ticket = w.Seen.Ticket
+		write.Since, write.Seen, write.Tags = w.Seen.Head.Position, &w.Seen.Reading, w.Seen.Entry.Tags
+	} else {
+		write.Since = in.Guard.Advance(ticket, w.Key, w.tags()).Position
+		write.Elapsed = func() time.Duration { return in.Clock.Now().Sub(w.Start.at) }
+	}
+	c, err := guarded(ctx, p, func(ctx context.Context) (l2.Commit, error) { return in.store.Set(ctx, p.known(), write) })
 	switch {
 	case err == nil && c.Status == l2.Conflict:
 		return Written{}, ErrConflict
@@ -55,91 +85,63 @@ func (in *Instance) Write(ctx context.Context, w Write) (Written, error) {
 	}
 	if err != nil {
 		queued, failed := in.Invalidate(ctx, change)
-		if failed == nil && w.Seen != nil {
-			failed = fmt.Errorf("the key was invalidated instead: %w", unavailable(ctx, err))
-		}
-		return Written{Queued: queued}, failed
+		return w.invalidatedInstead(queued, failed, unavailable(ctx, err))
 	}
 
-	in.counts.invalidations.Add(1)
-	out := Written{Version: c.Version}
-	if w.Seen != nil {
-		ticket = w.Seen.Ticket
+	done := in.call(ctx, func(id control.CallID) control.Input {
+		return control.Wrote{ID: id, Change: change, Payload: payload, Commit: c}
+	})
+	if done.Queued || errors.Is(done.Err, ErrUnavailable) { // A replaced primary took it.
+		return w.invalidatedInstead(done.Queued, done.Err, unavailable(ctx, errUnknown))
 	}
+	out := Written{Version: c.Version}
 	if ticket, ok := ticket.At(c.Position); ok && !c.Overtaken {
 		out.Basis, out.Placed = ticket.Basis(), true
 	}
-	_, err = in.conclude(ctx, &outcome{receipts: []receipt{r}})
-	return out, err
+	return out, done.Err
 }
 
-func (p *partition) write(ctx context.Context, w Write, change coherence.Change) (l2.Commit, receipt, error) {
-	in := p.in
-	write := l2.Write{Key: w.Key, Record: w.Record, Tags: w.Tags, Compare: w.Seen != nil}
-	if w.Seen != nil {
-		write.Seen, write.Tags = &w.Seen.Reading, w.Seen.Entry.Tags
-	} else {
-		head, err := p.freshHead(ctx)
-		if err != nil {
-			return l2.Commit{}, receipt{}, err
-		}
-		write.Seen = &l2.Reading{Head: head}
+func (w *Write) tags() []string {
+	if w.Record != nil {
+		return w.Record.Tags
 	}
-	e := in.newEvent(job{Change: change, trace: traceparent.Of(ctx)})
-	write.Payload = e.Payload()
-
-	type result struct {
-		c l2.Commit
-		r receipt
-	}
-	res, err := guarded(ctx, p, func(ctx context.Context) (res result, err error) {
-		if res.c, err = in.store.Set(ctx, p.known(), write); err != nil {
-			return res, err
-		}
-		if res.r, err = p.committed(res.c, e, write.Payload); err == nil && res.c.Status == l2.Committed {
-			res.r.unreplicated = p.replicate(ctx)
-		}
-		return res, err
-	})
-	return res.c, res.r, err
+	return w.Tags
 }
 
-// freshHead reads the position that guards a write. The instance's own may lag
-// by an event that is on its way, which would make a needless conflict.
-func (p *partition) freshHead(ctx context.Context) (l2.Head, error) {
-	read := func(ctx context.Context) (l2.Head, error) { return p.in.store.Head(ctx, p.index) }
-	head, err := guarded(ctx, p, read)
-	if err != nil || head.Epoch != 0 {
-		return head, err
+// invalidatedInstead is a success for all but a conditional write.
+func (w *Write) invalidatedInstead(queued bool, err, why error) (Written, error) {
+	if err == nil && w.Seen != nil {
+		err = fmt.Errorf("the key was invalidated instead: %w", why)
 	}
-	if err := p.cycle.await(ctx); err != nil {
-		return head, err
-	}
-	return guarded(ctx, p, read)
+	return Written{Queued: queued}, err
 }
 
-// guarded makes one call to a partition's server, behind the breaker and the timeout.
-func guarded[T any](ctx context.Context, p *partition, call func(context.Context) (T, error)) (out T, err error) {
-	if err := p.failure(); err != nil {
-		return out, unavailable(ctx, err)
-	}
-	if out, err = batch.Do(ctx, p.in.opts.Timeout, call); err != nil {
-		return out, p.trip(ctx, err)
-	}
-	return out, nil
+// Room fails with [ErrUnavailable] if Redis has no room for a value of the key.
+func (in *Instance) Room(ctx context.Context, key string, size int) error {
+	p := in.parts[in.PartitionOf(key)]
+	_, err := guarded(ctx, p, func(ctx context.Context) (struct{}, error) { return struct{}{}, in.store.Room(ctx, p.index, size) })
+	return err
 }
 
 // WriteLone is [Instance.Write] for a process without Redis, where L1 is all
-// there is. If allow says yes, it invalidates the key and calls put with the
-// basis for the new value. No other write or invalidation comes in between.
-func (in *Instance) WriteLone(key string, allow func() bool, put func(coherence.Basis)) error {
+// there is. If allow says yes, it invalidates the key and, unless the write was
+// overtaken, calls put with the basis for the new value. No other write or
+// invalidation comes in between.
+func (in *Instance) WriteLone(w Write, allow func() bool, put func(coherence.Basis)) error {
+	overrun := false
+	defer func() {
+		if overrun {
+			in.Overran(control.Memory)
+		}
+	}()
 	in.lone.Lock()
 	defer in.lone.Unlock()
 	if !allow() {
 		return ErrConflict
 	}
-	in.counts.invalidations.Add(1)
-	in.commitLone(coherence.Change{Keys: []string{key}})
-	put(in.Tracker.Begin(0).Basis())
+	overtaken := in.Guard.Judge(0, w.Key, w.tags(), w.Start.ticket.Basis()) != coherence.Valid
+	if overrun = in.commitLone(coherence.Change{Keys: []string{w.Key}}); !overtaken {
+		put(in.Guard.Begin(0).Basis())
+	}
 	return nil
 }

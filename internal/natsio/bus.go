@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cenkalti/backoff/v4"
@@ -15,33 +16,15 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/control"
 )
 
-// Receiver is the instance's side of a [Bus]. Calls other than Commit and Acked
-// never overlap, and must not block.
+// Receiver is the instance's side of a [Bus].
 type Receiver interface {
-	// Follow says that sequences now count in this stream. If it was rewound,
-	// it is the same stream, but has lost its latest messages.
-	Follow(id coherence.StreamID, rewound bool)
-	// Event may come twice and out of order.
-	Event(e bus.Event)
-	Request(seq uint64, r coherence.Change, trace string)
-	// Malformed reports a message that could not be read in full.
-	Malformed(seq uint64, err error)
-	// Lost reports messages that are gone unread.
-	Lost(first, last uint64)
-	// Consumed says that all up to seq was delivered, lost or skipped.
-	Consumed(seq uint64)
-	// Behind asks for a [Bus.Check] soon.
-	Behind()
-	// Skippable returns how far the instance has no use for missing messages.
-	Skippable() uint64
-
+	// Step takes a message. It must not block.
+	Step(control.Input)
 	// Commit returns once the request at seq is committed, by anyone.
 	Commit(ctx context.Context, seq uint64) error
-	// Acked reports that an instance applied the event at pos. The zero
-	// position means that the instance has closed.
-	Acked(instance string, pos coherence.Position)
 }
 
 // Options configure a [Bus].
@@ -70,24 +53,26 @@ type Bus struct {
 	cancel  context.CancelFunc
 	workers sync.WaitGroup
 
-	feed    feed
-	outbox  chan *nats.Msg
-	markers markers
+	outbox chan *nats.Msg
+	// checked is the stream as the last check found it.
+	checked atomic.Pointer[checked]
 
 	// attaching guards the fields below, and is held across calls to NATS.
-	attaching  sync.Mutex
-	subs       []*nats.Subscription
-	attached   attachment
-	detach     context.CancelFunc
-	reconnects uint64
-	// shrunk is set if the last look found the stream shorter than it had been.
-	shrunk bool
+	attaching sync.Mutex
+	subs      []*nats.Subscription
+	attached  attachment
+	detach    context.CancelFunc
+}
+
+type checked struct {
+	stream jetstream.Stream
+	control.StreamInfo
 }
 
 // attachment is what the bus's consumers depend on.
 type attachment struct {
 	name        string
-	id          coherence.StreamID
+	id          uint64
 	republishes bool
 }
 
@@ -101,71 +86,65 @@ func New(nc *nats.Conn, opts Options, to Receiver) (*Bus, error) {
 		nc: nc, js: js, ns: bus.Subjects(opts.Namespace), opts: opts, to: to,
 		outbox: make(chan *nats.Msg, outboxSize), detach: func() {},
 	}
-	b.feed.reached = make(chan struct{}, 1)
-	b.markers.asks = make(chan markerAsk, maxInstances/8)
 	b.ctx, b.cancel = context.WithCancel(context.Background())
 	b.workers.Go(b.drainOutbox)
-	b.workers.Go(b.gatherMarkers)
 	return b, nil
 }
 
-// State is the stream as one [Bus.Check] found it.
-type State struct {
-	ID          coherence.StreamID
-	First, Last uint64
-	stream      jetstream.Stream
-}
+var (
+	errStuck       = errors.New("an earlier call to NATS has not returned")
+	errReconnected = errors.New("the connection was lost during the call")
+)
 
-// ErrShrunk reports a stream that is shorter than it has been. It may be the
-// answer of a leader that was just replaced: check again after a pause.
-var ErrShrunk = errors.New("the stream has shrunk")
-
-var errStuck = errors.New("an earlier call to NATS has not returned")
-
-// Check asks for the stream's state. It makes the stream if there is none, and
-// starts over if the stream is not the one it knew. known is a sequence that
-// the stream reached before this call.
-func (b *Bus) Check(ctx context.Context, known coherence.Progress) (State, error) {
+// Check asks for the stream's state, and makes the stream if there is none.
+func (b *Bus) Check(ctx context.Context) (control.StreamInfo, error) {
 	if !b.attaching.TryLock() {
-		return State{}, errStuck
+		return control.StreamInfo{}, errStuck
 	}
 	defer b.attaching.Unlock()
+	found, err := b.look(ctx)
+	if errors.Is(err, errReconnected) {
+		found, err = b.look(ctx)
+	}
+	if err != nil {
+		return control.StreamInfo{}, err
+	}
+	cfg := &found.stream.CachedInfo().Config
+	now, before := attachment{cfg.Name, found.ID, Republishes(cfg, string(b.ns))}, b.checked.Swap(found)
+	// A consumer would sit past the end of a stream that was rewound.
+	if now != b.attached || found.Last < before.Last {
+		b.attach(now, found.Last)
+	}
+	return found.StreamInfo, nil
+}
+
+func (b *Bus) look(ctx context.Context) (*checked, error) {
 	if err := errors.Join(b.ctx.Err(), b.connected()); err != nil {
-		return State{}, err
+		return nil, err
 	}
 	if err := b.subscribe(); err != nil {
-		return State{}, fmt.Errorf("subscribe: %w", err)
+		return nil, fmt.Errorf("subscribe: %w", err)
 	}
-	newest, reconnects := b.feed.newestSeen(), b.nc.Stats().Reconnects
+	link := b.link()
 	stream, err := b.open(ctx, b.attached.name)
 	if err != nil {
-		return State{}, fmt.Errorf("check stream: %w", err)
+		return nil, fmt.Errorf("check stream: %w", err)
+	}
+	if b.link() != link {
+		return nil, errReconnected
 	}
 	info := stream.CachedInfo()
-	if err := b.accept(&info.Config); err != nil {
-		return State{}, err
+	found := &checked{stream, control.StreamInfo{
+		ID: uint64(info.Created.UnixNano()), First: info.State.FirstSeq, Last: info.State.LastSeq, Link: link,
+	}}
+	if info.State.Msgs > 0 {
+		found.LastTime = info.State.LastTime.UnixMicro()
 	}
-	now := attachment{info.Config.Name, coherence.StreamID(info.Created.UnixNano()), Republishes(&info.Config, string(b.ns))}
-	state := State{now.id, info.State.FirstSeq, info.State.LastSeq, stream}
-
-	rewound := false
-	if now.id == b.attached.id {
-		if known.Stream != now.id {
-			known.Seq = 0
-		}
-		if rewound, err = b.rewound(ctx, state, max(known.Seq, newest.seq), newest, reconnects); err != nil {
-			return State{}, err
-		}
-	}
-	if now.id != b.attached.id || rewound {
-		b.follow(now.id, rewound)
-	}
-	if now != b.attached || rewound {
-		b.attach(now, state.Last)
-	}
-	b.reconnects = reconnects
-	return state, nil
+	return found, b.accept(&info.Config)
 }
+
+// link counts reconnects. Answers over different links may be from different histories.
+func (b *Bus) link() uint64 { return b.nc.Stats().Reconnects }
 
 func (b *Bus) connected() error {
 	if status := b.nc.Status(); status != nats.CONNECTED {
@@ -183,29 +162,6 @@ func (b *Bus) accept(cfg *jetstream.StreamConfig) error {
 	return CheckStream(cfg, string(b.ns))
 }
 
-// rewound reports whether the stream has lost messages that it once held, as
-// after a power cut, and so reuses their sequences.
-func (b *Bus) rewound(ctx context.Context, s State, reached uint64, newest sighting, reconnects uint64) (bool, error) {
-	wasShrunk := b.shrunk
-	if b.shrunk = s.Last < reached; b.shrunk {
-		if !wasShrunk {
-			return false, fmt.Errorf("%w from %d to %d", ErrShrunk, reached, s.Last)
-		}
-		b.shrunk = false
-		return true, nil
-	}
-	if reconnects == b.reconnects || newest.seq < max(s.First, 1) {
-		return false, nil
-	}
-	msg, err := s.stream.GetMsg(ctx, newest.seq)
-	if errors.Is(err, jetstream.ErrMsgNotFound) {
-		return false, nil
-	} else if err != nil {
-		return false, fmt.Errorf("read message %d: %w", newest.seq, err)
-	}
-	return !msg.Time.Equal(newest.at), nil
-}
-
 func (b *Bus) subscribe() error {
 	wanted := []struct {
 		subject string
@@ -214,7 +170,7 @@ func (b *Bus) subscribe() error {
 		{b.ns.Feed(), b.republished},
 		{b.ns.Markers(b.opts.Instance), b.askedForMarker},
 		{b.ns.Acks(b.opts.Instance), b.acked},
-		{b.ns.Acks(everyone), b.acked},
+		{b.ns.Acks(bus.Everyone), b.acked},
 	}
 	if !b.opts.Settings.Strict {
 		wanted = wanted[:2]
@@ -237,7 +193,7 @@ func (b *Bus) attach(a attachment, last uint64) {
 	b.attached = a
 	b.supervise(ctx, "commit requests", func(ctx context.Context) error { return b.commitRequests(ctx, a.name) })
 	if !a.republishes {
-		b.supervise(ctx, "consume the stream", func(ctx context.Context) error { return b.consumeFeed(ctx, a.name, last) })
+		b.supervise(ctx, "consume the stream", func(ctx context.Context) error { return b.consumeFeed(ctx, a.name, &last) })
 	}
 }
 

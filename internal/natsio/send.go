@@ -2,27 +2,27 @@ package natsio
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strconv"
-	"strings"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/knell/knell/bus"
-	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/control"
 )
 
 const (
-	outboxSize = 1024
-	// everyone is the instance name that all senders listen to for acknowledgements.
-	everyone = "all"
+	outboxSize = 8192
+	// publishWindow is how many messages may wait for their acknowledgements at once.
+	publishWindow = 256
 )
 
-// post sends a message without waiting, or drops it. Publishing can block on a
+// Post sends a message without waiting, or drops it. Publishing can block on a
 // stuck connection, so only the outbox's goroutine does it.
-func (b *Bus) post(subject string, data []byte) {
+func (b *Bus) Post(subject string, data []byte) {
 	select {
 	case b.outbox <- &nats.Msg{Subject: subject, Data: data}:
 	default:
@@ -51,83 +51,49 @@ func (b *Bus) drainOutbox() {
 	}
 }
 
-// Post publishes a committed event without waiting. If it is lost, it does not
-// come back on the feed, and is then a case for [Bus.Republish].
-func (b *Bus) Post(pos coherence.Position, payload []byte) {
-	b.post(b.ns.Events(), bus.Place(pos, payload))
-}
-
-// Placed is the payload of an event, with its position.
-type Placed struct {
-	coherence.Position
-	Payload []byte
-}
-
-// Republish returns nil once the stream holds the events. When several
-// instances republish one event, the stream keeps one copy.
-func (b *Bus) Republish(ctx context.Context, events []Placed) error {
-	var sends errgroup.Group
-	sends.SetLimit(replayWindow)
-	for _, e := range events {
+// Publish stores messages in the stream and returns their sequences, unless the
+// connection is down and would send them late.
+func (b *Bus) Publish(ctx context.Context, messages []control.Outgoing) ([]uint64, error) {
+	if err := b.connected(); err != nil {
+		return nil, err
+	}
+	seqs := make([]uint64, len(messages))
+	sends, ctx := errgroup.WithContext(ctx)
+	sends.SetLimit(publishWindow)
+	for i, m := range messages {
 		sends.Go(func() error {
-			return b.publishOnce(ctx, fmt.Sprintf("%d.%v.%d", e.Partition, e.Epoch, e.Seq), bus.Place(e.Position, e.Payload))
+			if err := ctx.Err(); err != nil {
+				return err
+			}
+			ack, err := b.js.Publish(ctx, m.Subject, m.Data, jetstream.WithMsgID(m.ID))
+			if err != nil {
+				return fmt.Errorf("publish to %s: %w", m.Subject, err)
+			}
+			seqs[i] = ack.Sequence
+			return nil
 		})
 	}
-	return sends.Wait()
+	return seqs, sends.Wait()
 }
 
-// Retire announces that a partition's epoch has replaced an older one.
-func (b *Bus) Retire(ctx context.Context, partition int, epoch, retired coherence.Epoch) error {
-	payload := (&bus.Event{Retired: retired}).Payload()
-	data := bus.Place(coherence.Position{Partition: partition, Epoch: epoch}, payload)
-	return b.publishOnce(ctx, fmt.Sprintf("%d.%v.retired", partition, retired), data)
-}
-
-func (b *Bus) publishOnce(ctx context.Context, id string, data []byte) error {
-	if err := ctx.Err(); err != nil {
-		return err
+// AskMarker asks another instance for a marker.
+func (b *Bus) AskMarker(ctx context.Context, gatherer string) control.MarkerGiven {
+	if b.connected() != nil {
+		return control.MarkerGiven{}
 	}
-	if _, err := b.js.Publish(ctx, b.ns.Events(), data, jetstream.WithMsgID(id)); err != nil {
-		return fmt.Errorf("publish event: %w", err)
-	}
-	return nil
-}
-
-// Queue publishes a request, unless the connection is down and would send it late.
-func (b *Bus) Queue(ctx context.Context, r coherence.Change) (uint64, error) {
-	if err := b.connected(); err != nil {
-		return 0, err
-	}
-	ack, err := b.js.Publish(ctx, b.ns.Requests(), bus.EncodeRequest(r))
+	reply, err := b.nc.RequestWithContext(ctx, b.ns.Markers(gatherer), nil)
 	if err != nil {
-		return 0, fmt.Errorf("publish request: %w", err)
+		return control.MarkerGiven{Gone: errors.Is(err, nats.ErrNoResponders)}
 	}
-	return ack.Sequence, nil
+	seq, err := strconv.ParseUint(string(reply.Data), 10, 64)
+	if err != nil {
+		return control.MarkerGiven{}
+	}
+	return control.MarkerGiven{Seq: seq}
 }
 
 // Report publishes a presence report without waiting.
 func (b *Bus) Report(p bus.Presence) {
 	p.Instance = b.opts.Instance
-	b.post(b.ns.Presence(), p.Encode())
-}
-
-// Ack tells a sender that its event has been applied here.
-func (b *Bus) Ack(sender string, pos coherence.Position) {
-	b.post(b.ns.Acks(sender), fmt.Appendf(nil, "%s %d %v %d", b.opts.Instance, pos.Partition, pos.Epoch, pos.Seq))
-}
-
-// Leave tells all senders to stop waiting for this instance.
-func (b *Bus) Leave() { b.Ack(everyone, coherence.Position{}) }
-
-func (b *Bus) acked(m *nats.Msg) {
-	f := strings.Fields(string(m.Data))
-	if len(f) != 4 {
-		return
-	}
-	partition, badPartition := strconv.Atoi(f[1])
-	epoch, badEpoch := coherence.ParseEpoch(f[2])
-	seq, badSeq := strconv.ParseUint(f[3], 10, 64)
-	if badPartition == nil && badEpoch == nil && badSeq == nil {
-		b.to.Acked(f[0], coherence.Position{Partition: partition, Epoch: epoch, Seq: seq})
-	}
+	b.Post(b.ns.Presence(), p.Encode())
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/control"
 )
 
 // ErrUnfit reports a stream that knell cannot rely on. knell never edits a stream.
@@ -152,7 +153,7 @@ func (b *Bus) create(ctx context.Context) (jetstream.Stream, error) {
 		Replicas:     b.opts.Replicas,
 		MaxAge:       24 * time.Hour,
 		MaxBytes:     64 << 20,
-		MaxMsgs:      maxReplay,
+		MaxMsgs:      control.MaxReplay,
 		MaxConsumers: maxInstances,
 		Metadata:     map[string]string{settingsKey(b.ns): b.opts.Settings.String()},
 	}

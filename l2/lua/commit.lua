@@ -22,11 +22,11 @@ end
 
 -- The log is bounded by bytes: when a half fills, the half before it goes.
 local function append(h, payload)
-  local id = int(h.seq) .. '-1'
+  local entry = { LOG, int(h.seq) .. '-1', 'e', h.epoch, 't', int(now), 'u', int(now_us - now * 1000), 'c', payload }
   -- A log that is ahead of its head is from another history.
-  if type(redis.pcall('XADD', LOG, id, 'e', h.epoch, 't', int(now), 'c', payload)) ~= 'string' then
+  if type(redis.pcall('XADD', unpack(entry))) ~= 'string' then
     redis.call('UNLINK', LOG)
-    redis.call('XADD', LOG, id, 'e', h.epoch, 't', int(now), 'c', payload)
+    redis.call('XADD', unpack(entry))
   end
   h.log_bytes = h.log_bytes + #payload + 64
   if h.log_bytes > log_half then
@@ -43,9 +43,9 @@ local function commit(h, packed, payload)
 end
 
 -- What every committing script returns. seq is that of its event, or 0.
-local function outcome(h, status, seq, write)
+local function outcome(h, status, seq, write, time)
   save_head(h)
-  local reply = { status, h.raw, int(seq), int(write) }
+  local reply = { status, h.raw, int(seq), int(write), time or '0' }
   if strict and seq > 0 then
     for _, field in ipairs(redis.call('HGETALL', LEASES)) do reply[#reply + 1] = field end
   end

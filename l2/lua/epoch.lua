@@ -10,7 +10,22 @@ end
 
 local nonce, settings = arg(), arg()
 local known_epoch, known_seq = arg(), number_arg()
-local known_stream, known_stream_seq = arg(), number_arg()
+local known_stream, known_stream_seq, known_stream_time = arg(), number_arg(), arg()
+
+-- A stream that loses messages uses their sequences again, so progress is stored
+-- with the latest stored time that its writer had seen. The head has no room for it.
+local function progress_prefix(h) return h.epoch .. ' ' .. h.stream .. ' ' .. int(h.requests) .. ' ' end
+
+local function set_progress(h, stream, seq, time)
+  h.stream, h.requests = stream, seq
+  if seq > 0 then redis.call('SET', PROGRESS, progress_prefix(h) .. time) end
+end
+
+-- Returns '0' if it was evicted, or the progress was written without it.
+local function progress_time(h)
+  local raw, prefix = redis.call('GET', PROGRESS) or '', progress_prefix(h)
+  return string.sub(raw, 1, #prefix) == prefix and tonumber(string.sub(raw, #prefix + 1)) and string.sub(raw, #prefix + 1) or '0'
+end
 
 -- Mixing in the time keeps a script that runs twice from giving the same id twice.
 local function random_id(purpose)
@@ -33,12 +48,12 @@ local function open_head(condemned)
     if not (moved or behind or h.epoch == condemned) then return h end
   end
   redis.call('UNLINK', TOMBS, LOG, LEASES)
-  -- Requests stored before now are older than anything this epoch can hold.
   h = {
-    epoch = random_id('epoch'), seq = 0, cleared = 0, writes = 0, stream = known_stream, requests = known_stream_seq,
-    floor = 0, published = 0, log_bytes = 0, log_cut = 0, replaced = h and h.epoch or known_epoch, server = server,
-    settings = settings,
+    epoch = random_id('epoch'), seq = 0, cleared = 0, writes = 0, floor = 0, published = 0, log_bytes = 0, log_cut = 0,
+    replaced = h and h.epoch or known_epoch, server = server, settings = settings,
   }
+  -- Requests stored before now are older than anything this epoch can hold.
+  set_progress(h, known_stream, known_stream_seq, known_stream_time)
   save_head(h)
   return h
 end

@@ -7,7 +7,8 @@ local packed, name, ttl, grace, body = arg(), arg(), number_arg(), number_arg(),
 local function fill()
   local h = read_head()
   if not h or h.epoch ~= epoch then return { 'moved', '0', '0' } end
-  if overtaken(h, seq, packed) then return { 'refused', '0', '0' } end
+  local refusal = overtaken(h, seq, packed)
+  if refusal then return { refusal, '0', '0' } end
 
   local current = read_header(h, ENTRY)
   if current and current.writer == writer then return { 'stored', int(current.seq), int(current.write) } end

@@ -1,7 +1,7 @@
 -- Shared by every script: the partition's keys, and its head.
 
-local HEAD, TOMBS, LOG, LEASES, OPS, TRASH = unpack(KEYS, 1, 6)
-local FIRST_OWN_KEY = 7
+local HEAD, TOMBS, LOG, LEASES, OPS, TRASH, PROGRESS = unpack(KEYS, 1, 7)
+local FIRST_OWN_KEY = 8
 
 local taken = 0
 local function arg()
@@ -14,10 +14,13 @@ local function number_arg() return tonumber(arg()) end
 -- tostring would round to 14 digits.
 local function int(n) return string.format('%d', n) end
 
--- Milliseconds and microseconds on Redis's clock. They time lifetimes and grace
--- periods, and never order anything.
-local time = redis.call('TIME')
-local now_us = time[1] * 1000000 + time[2]
+-- Milliseconds and microseconds on Redis's clock. They measure lifetimes and
+-- ages, and never order events.
+local function microseconds()
+  local time = redis.call('TIME')
+  return time[1] * 1000000 + time[2]
+end
+local now_us = microseconds()
 local now = math.floor(now_us / 1000)
 
 -- One string, so that MGET can read it and eviction takes all of it or none.
@@ -53,17 +56,25 @@ end
 local SENTINEL = '!'
 local NAME_BYTES = 9
 
--- Reports whether any of the packed names was invalidated after seq (guard 2),
--- or the tombstones no longer reach back that far (guard 3).
-local function overtaken(h, seq, packed)
+-- Returns the newest tombstone of the packed names, or 0, and the sequence that
+-- the tombstones reach back to.
+local function tombstone(h, packed)
   local names = { SENTINEL }
   for i = 1, #packed, NAME_BYTES do names[#names + 1] = string.sub(packed, i, i + NAME_BYTES - 1) end
-  local scores = redis.call('ZMSCORE', TOMBS, unpack(names))
-  local floor = scores[1] and h.floor or h.seq
-  if seq < floor or seq > h.seq then return true end
+  local scores, newest = redis.call('ZMSCORE', TOMBS, unpack(names)), 0
   for i = 2, #names do
-    if scores[i] and tonumber(scores[i]) > seq then return true end
+    if scores[i] then newest = math.max(newest, tonumber(scores[i])) end
   end
+  return newest, scores[1] and h.floor or h.seq
+end
+
+-- Returns 'refused' if any of the packed names was invalidated after seq (guard 2),
+-- and 'late' if the tombstones no longer reach back that far (guard 3).
+local function overtaken(h, seq, packed)
+  local newest, floor = tombstone(h, packed)
+  if newest > seq then return 'refused' end
+  if seq < h.cleared or seq > h.seq then return 'refused' end
+  if seq < floor then return 'late' end
   return false
 end
 

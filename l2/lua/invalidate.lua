@@ -7,7 +7,7 @@ local payload, packed = arg(), arg()
 local soft, all = arg() == '1', arg() == '1'
 local entries, caches = number_arg(), number_arg()
 local op = arg()
-local stream, first_request, through = arg(), number_arg(), number_arg()
+local stream, first_request, through, through_time = arg(), number_arg(), number_arg(), arg()
 
 local MAX_OPS, LARGE_TAG = 1024, 10000
 
@@ -15,7 +15,7 @@ local h = open_head()
 
 -- Another committer was first, or the caller's progress is about another history.
 if first_request > 0 and (h.requests >= first_request or h.stream ~= stream or h.epoch ~= known_epoch) then
-  return outcome(h, 'skipped', 0, 0)
+  return outcome(h, 'skipped', 0, 0, progress_time(h))
 end
 
 if op ~= '' then
@@ -59,5 +59,6 @@ elseif #KEYS >= first_entry then
   redis.call('UNLINK', unpack(KEYS, first_entry))
 end
 
-if first_request > 0 then h.requests = math.max(h.requests, through) end
-return outcome(h, 'committed', h.seq, 0)
+if first_request == 0 then return outcome(h, 'committed', h.seq, 0) end
+if through > h.requests then set_progress(h, stream, through, through_time) end
+return outcome(h, 'committed', h.seq, 0, progress_time(h))

@@ -8,9 +8,10 @@ if not h or h.epoch ~= epoch then return { 'changed' } end
 local current = read_header(h, ENTRY)
 if current and current.write ~= seen and not force then return { 'changed' } end
 
--- A lock is void once its holder's fill would be refused.
+-- A lock is void once its holder's fill is sure to be refused. A late one is
+-- not, since the holder can vouch for the events that it has applied.
 local other, other_epoch, other_seq = string.match(redis.call('GET', LOCK) or '', '^(%x+) (%x+) (%d+)$')
-if other and other ~= holder and other_epoch == h.epoch and not force and not overtaken(h, tonumber(other_seq), packed) then
+if other and other ~= holder and other_epoch == h.epoch and not force and overtaken(h, tonumber(other_seq), packed) ~= 'refused' then
   return { 'busy' }
 end
 

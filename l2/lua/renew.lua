@@ -1,18 +1,19 @@
 -- Reads the head for a lease, and does the partition's upkeep.
 
 local condemned = arg()
-local vouched_stream, vouched_seq, replaces_stream = arg(), number_arg(), arg()
+local vouched_stream, vouched_seq, vouched_time, replaces_stream = arg(), number_arg(), arg(), arg()
 local published, overdue_ms = number_arg(), number_arg()
 local instance, settled_registry = arg(), arg()
 
 local h = open_head(condemned)
+local time = progress_time(h)
 
 -- What the reader reports is true only of the epoch that it knows.
 if h.epoch == known_epoch then
-  if h.stream == replaces_stream then
-    h.stream, h.requests = vouched_stream, vouched_seq
-  elseif h.stream == vouched_stream then
-    h.requests = math.max(h.requests, vouched_seq)
+  local further = vouched_seq > h.requests or (vouched_seq == h.requests and tonumber(vouched_time) > tonumber(time))
+  if h.stream == replaces_stream or (h.stream == vouched_stream and further) then
+    set_progress(h, vouched_stream, vouched_seq, vouched_time)
+    time = vouched_time
   end
   h.published = math.max(h.published, math.min(published, h.seq))
 end
@@ -50,7 +51,7 @@ for i = 1, #ops, 2 do
   end
 end
 
-local reply = { h.raw, int(now_us), int(#claimed) }
+local reply = { h.raw, int(now_us), int(#claimed), time }
 for _, field in ipairs(claimed) do reply[#reply + 1] = field end
 for _, field in ipairs(registry) do reply[#reply + 1] = field end
 return reply

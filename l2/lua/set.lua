@@ -2,11 +2,22 @@
 -- was invalidated after the given position.
 --
 -- With an expected write number it is a compare-and-set, and a conflict changes
--- nothing. Without, a conflict still invalidates. An empty body stores nothing.
+-- nothing. Without, a conflict still invalidates, unless the caller asks to hear
+-- first when it was committed. An empty body stores nothing.
 
 local payload, buried, op = arg(), arg(), arg()
 local epoch, seq, guarded, expected = arg(), number_arg(), arg(), number_arg()
 local name, ttl, grace, body = arg(), number_arg(), number_arg(), arg()
+local ask = arg() == '1'
+
+-- Returns when an event was committed, in microseconds, or nil if the log lacks it.
+local function committed_at(h, event)
+  local id = int(event) .. '-1'
+  local row, entry = redis.call('XRANGE', LOG, id, id)[1], {}
+  if not row then return nil end
+  for i = 1, #row[2], 2 do entry[row[2][i]] = row[2][i + 1] end
+  return entry.e == h.epoch and tonumber(entry.t) and entry.t * 1000 + (tonumber(entry.u) or 999)
+end
 
 -- Tried before open_head lifts the memory limit, which a value must respect.
 local room = body == '' or type(redis.pcall('SET', KEYS[FIRST_OWN_KEY], '', 'PX', 1000).ok) == 'string'
@@ -27,6 +38,12 @@ if expected >= 0 then
   -- The first run's tombstone could be among those that were lost.
   if h.epoch == epoch and not same and overtaken(h, seq, '') then return outcome(h, 'unknown', 0, 0) end
   if conflict or not same then return outcome(h, 'conflict', 0, 0) end
+end
+
+if conflict and ask and h.epoch == epoch and seq <= h.seq then
+  local event = math.max(tombstone(h, guarded))
+  local at = committed_at(h, event)
+  if at then return { 'raced', int(event), int(at), int(microseconds()) } end
 end
 
 commit(h, buried .. op, payload)

@@ -164,12 +164,12 @@ func TestMessagesOfFormat1(t *testing.T) {
 	at := coherence.Position{Partition: 3, Epoch: 0x9f2c41d07be3a655, Seq: 12}
 	names := coherence.Change{Keys: []string{"product:42", "page:é \"x\""}, Tags: []string{"brand:7"}, Caches: []string{"user"}, Soft: true}
 	events := map[string]bus.Event{
-		"names": {Event: coherence.Event{Position: at, Change: names}, Sent: time.UnixMicro(1790000000000000)},
+		"names": {Position: at, Change: names, Sent: time.UnixMicro(1790000000000000)},
 		"all": {
-			Event: coherence.Event{Position: at, Change: coherence.Change{All: true}, Relayed: true},
-			Ack:   "c3a1f09e5b7d2e41", Trace: "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01",
+			Position: at, Change: coherence.Change{All: true}, Relayed: true,
+			Ack: "c3a1f09e5b7d2e41", Trace: "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01",
 		},
-		"retired": {Event: coherence.Event{Position: coherence.Position{Epoch: 0x5d1e0c7a92b84f36}}, Retired: at.Epoch},
+		"retired": {Position: coherence.Position{Epoch: 0x5d1e0c7a92b84f36}, Retired: at.Epoch},
 		"marker":  {Marker: "c3a1f09e5b7d2e41"},
 	}
 	requests := map[string]coherence.Change{"names": names, "all": {All: true}}

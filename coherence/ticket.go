@@ -1,0 +1,29 @@
+package coherence
+
+// Ticket records what a [Guard] knew before a read or a load began.
+type Ticket struct {
+	// Position is the newest one known to be committed.
+	Position
+	base, tick uint64
+}
+
+// Basis is the basis of a value loaded without asking Redis.
+func (k Ticket) Basis() Basis { return Basis{k.base + k.Seq, k.tick} }
+
+// At moves the ticket to a position that Redis has since reported. It fails for
+// another epoch, and for a head behind what was known before asking: both mean
+// that the reply is from another history.
+func (k Ticket) At(pos Position) (Ticket, bool) {
+	if pos.Epoch != k.Epoch || pos.Epoch == 0 || pos.Seq < k.Seq {
+		return k, false
+	}
+	k.Seq = pos.Seq
+	return k, true
+}
+
+// Reach moves the ticket up to a position that was committed before its load
+// began. Any other position leaves it as it is.
+func (k Ticket) Reach(pos Position) Ticket {
+	moved, _ := k.At(pos)
+	return moved
+}

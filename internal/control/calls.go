@@ -1,0 +1,157 @@
+package control
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/knell/knell/coherence"
+)
+
+var errUnsettled = errors.New("requests are still waiting to be committed")
+
+// call is a caller that waits for the machine to get somewhere.
+type call struct {
+	id   CallID
+	kind callKind
+	// mark is the serial that rounds must begin after, and that debts must be older than.
+	mark uint64
+	// settling is set once the stream has been read, or could not be.
+	settling bool
+	// seq is an assigned request.
+	seq uint64
+	// At nudge the call asks again for what it lacks, and at giveUp it fails.
+	nudge, giveUp coherence.Instant
+}
+
+type callKind uint8
+
+const (
+	attachCall callKind = iota
+	openCall
+	syncCall
+	assignedCall
+)
+
+func (in Attach) step(m *Machine) { m.await(&call{id: in.ID, kind: attachCall}) }
+
+func (in Open) step(m *Machine) {
+	m.stage = max(m.stage, running)
+	m.await(&call{id: in.ID, kind: openCall})
+}
+
+func (in Sync) step(m *Machine) { m.await(&call{id: in.ID, kind: syncCall}) }
+
+func (in Assigned) step(m *Machine) {
+	m.stream.assigned = in.Seq
+	m.await(&call{id: in.ID, kind: assignedCall, seq: in.Seq, nudge: m.now.Add(liveWait), giveUp: m.now.Add(3 * m.cfg.Timeout)})
+}
+
+func (m *Machine) await(c *call) {
+	if m.stage > running {
+		m.emit(Done{ID: c.id, Err: ErrClosed})
+		return
+	}
+	if c.mark = m.next(); c.kind != assignedCall {
+		c.nudge, c.giveUp = coherence.Forever, coherence.Forever
+		m.want(&m.stream.rounds)
+	}
+	m.calls = append(m.calls, c)
+}
+
+func (in Abandon) step(m *Machine) {
+	if w := m.writes.calls[in.ID]; w != nil {
+		m.abandonWrite(w, in.Cause)
+	} else if i := slices.IndexFunc(m.calls, func(c *call) bool { return c.id == in.ID }); i >= 0 {
+		m.calls = slices.Delete(m.calls, i, i+1)
+		m.emit(Done{ID: in.ID, Err: in.Cause})
+	}
+}
+
+func (m *Machine) advanceCalls() {
+	m.calls = slices.DeleteFunc(m.calls, func(c *call) bool {
+		var done Done
+		var ended bool
+		switch c.kind {
+		case attachCall:
+			done.StreamErr, ended = m.stream.down, m.stream.info.ID != 0 || m.stream.down != nil
+		case assignedCall:
+			done, ended = m.advanceAssigned(c)
+		default:
+			done, ended = m.advanceSync(c)
+		}
+		if done.ID = c.id; ended {
+			m.emit(done)
+		}
+		return ended
+	})
+}
+
+// advanceSync reads the stream first, and then the heads. Open differs in that the
+// first head reads will do, and in not waiting for others to vouch for a hole.
+func (m *Machine) advanceSync(c *call) (done Done, ended bool) {
+	s := &m.stream
+	if !c.settling {
+		if m.cfg.NATS && min(s.finished, m.markers.finished) < c.mark {
+			return done, false
+		}
+		c.settling, c.mark, m.changed = true, m.next(), true
+		// Lost messages wait two intervals for an instance that has read them.
+		c.nudge, c.giveUp = m.now.Add(m.cfg.Grace()/4), m.now.Add(3*m.cfg.Interval()+2*m.cfg.Timeout)
+		for _, p := range m.parts {
+			if p.repay.urgent = c.mark; c.kind == syncCall {
+				p.renewal.wanted = m.next()
+			}
+		}
+	}
+	nudge := m.due(c.nudge)
+	if !m.changed && !nudge {
+		return done, false
+	}
+	reached, unsettled := m.cfg.NATS && s.down == nil, false
+	ended = true
+	for _, p := range m.parts {
+		r := &p.renewal
+		switch {
+		case r.finished == 0 || (c.kind == syncCall && r.finished < c.mark):
+			ended = false
+		case p.down != nil:
+			done.Err = Unavailable(p.down)
+		case p.ledger.owes(c.mark, reached && c.kind == syncCall) || (reached && (p.progress.otherSince != 0 || p.progress.told.Stream != s.consumed.Stream)):
+			if unsettled = true; nudge && r.phase == resting && p.repay.sent == 0 {
+				p.repay.urgent = max(p.repay.urgent, c.mark)
+				m.want(&r.rounds)
+			}
+		case r.finished < r.wanted && p.lease.readAt == 0: // Its epoch has just been retired.
+			ended = false
+		}
+	}
+	if nudge {
+		c.nudge = m.now.Add(m.cfg.Grace() / 4)
+		m.due(c.nudge)
+	}
+	if ended && unsettled && done.Err == nil {
+		if ended = m.now >= c.giveUp; c.kind == syncCall {
+			done.Err = Unavailable(errUnsettled)
+		}
+	}
+	done.StreamErr = s.down
+	return done, ended
+}
+
+func (m *Machine) advanceAssigned(c *call) (done Done, ended bool) {
+	ended = true
+	for _, p := range m.parts {
+		if m.vouchable(p).Seq >= c.seq {
+			continue
+		}
+		if p.down != nil || m.due(c.giveUp) {
+			return Done{Err: Unavailable(errUnsettled)}, true
+		}
+		ended = false
+	}
+	if m.stream.consumed.Seq < c.seq && m.due(c.nudge) {
+		c.nudge = coherence.Forever
+		m.want(&m.stream.rounds)
+	}
+	return done, ended
+}

@@ -1,0 +1,207 @@
+package control
+
+import (
+	"log/slog"
+	"time"
+
+	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/l2"
+)
+
+// Effect is something for the driver to do. A call to a server must be answered
+// by exactly one input, with an error if it overruns its timeout.
+type Effect interface{ effect() }
+
+// Lane says who wants a call's result. A lane has at most one call in flight in
+// each partition, so replies need no other name.
+type Lane uint8
+
+// The lanes.
+const (
+	ForRenewal Lane = iota
+	ForWrites
+	ForDebts
+	ForRepublishing
+	ForHandOver
+	ForMarker
+)
+
+// RedisCall is an effect that calls Redis.
+type RedisCall interface {
+	Effect
+	redisCall()
+}
+
+// Calls to Redis.
+type (
+	// ReadHead runs the renewal script.
+	ReadHead struct {
+		redis
+		l2.Renewal
+		Timeout time.Duration
+	}
+	// ReadLog reads the log from First to Last.
+	ReadLog struct {
+		redis
+		Partition   int
+		Lane        Lane
+		First, Last uint64
+	}
+	// Commit runs invalidations in one round trip.
+	Commit struct {
+		redis
+		Lane          Lane
+		Known         l2.Known
+		Invalidations []l2.Invalidation
+	}
+	// AwaitReplicas waits until enough replicas hold what a partition has committed.
+	AwaitReplicas struct {
+		redis
+		Partition, Want int
+		For             time.Duration
+	}
+	// FinishOps removes the records of operations that every partition has.
+	FinishOps struct {
+		redis
+		Ops []string
+	}
+	// Deregister takes the instance out of a partition's registry.
+	Deregister struct {
+		redis
+		Partition         int
+		Instance, Settled string
+	}
+)
+
+// Calls to NATS.
+type (
+	// CheckStream asks for the stream's state, and makes the stream if there is none.
+	CheckStream struct {
+		plain
+		Timeout time.Duration
+	}
+	// ReadMessages reads messages from the stream.
+	ReadMessages struct {
+		plain
+		Seqs []uint64
+	}
+	// Publish stores messages in the stream, and waits for it to acknowledge them.
+	Publish struct {
+		plain
+		Partition int
+		Lane      Lane
+		Messages  []Outgoing
+		Timeout   time.Duration
+	}
+	// AskMarker asks another instance for a marker.
+	AskMarker struct {
+		plain
+		Gatherer string
+		Timeout  time.Duration
+	}
+	// Post publishes a message, or drops it. It has no answer.
+	Post struct {
+		plain
+		Subject string
+		Data    []byte
+	}
+)
+
+// Outgoing is a message for the stream, which keeps one copy of each ID that is not empty.
+type Outgoing struct {
+	Subject, ID string
+	Data        []byte
+}
+
+// GuardChange is an effect on what reads see. It must be complete before the next effect begins.
+type GuardChange interface {
+	Effect
+	// On performs it, and reports whether the guard's memory overran.
+	On(g *coherence.Guard, now coherence.Instant) (overrun bool)
+}
+
+// Changes to the guard. Each calls the method of its name.
+type (
+	// Apply is an event in the current epoch.
+	Apply struct {
+		plain
+		Partition     int
+		Seq, Complete uint64
+		Change        coherence.Change
+	}
+	// Strike is a change that has no position.
+	Strike struct {
+		plain
+		Partition int
+		Change    coherence.Change
+	}
+	// Reset is a new epoch.
+	Reset struct {
+		plain
+		At coherence.Position
+	}
+	// SetLeases also wakes the reads that wait for the machine.
+	SetLeases struct {
+		plain
+		Leases []coherence.Lease
+	}
+)
+
+// On implements [GuardChange].
+func (e Apply) On(g *coherence.Guard, now coherence.Instant) bool {
+	return g.Apply(e.Partition, e.Seq, e.Complete, e.Change, now)
+}
+
+// On implements [GuardChange].
+func (e Strike) On(g *coherence.Guard, now coherence.Instant) bool {
+	return g.Strike(e.Partition, e.Change, now)
+}
+
+// On implements [GuardChange].
+func (e Reset) On(g *coherence.Guard, now coherence.Instant) bool {
+	g.Reset(e.At, now)
+	return false
+}
+
+// On implements [GuardChange].
+func (e SetLeases) On(g *coherence.Guard, _ coherence.Instant) bool {
+	g.SetLeases(e.Leases)
+	return false
+}
+
+// For callers and operators.
+type (
+	// Done ends a call.
+	Done struct {
+		plain
+		ID CallID
+		// Queued is set if some of an invalidation is in the stream and not in Redis yet.
+		Queued bool
+		Err    error
+		// StreamErr is why [Attach] or [Open] did not reach the stream.
+		StreamErr error
+	}
+	// Arrived reports another sender's event or request.
+	Arrived struct {
+		plain
+		Origin
+		Change  coherence.Change
+		Request bool
+	}
+	// Log is a line for the log.
+	Log struct {
+		Level   slog.Level
+		Message string
+		Attrs   []slog.Attr
+	}
+)
+
+func (Log) effect() {}
+
+type (
+	plain struct{}
+	redis struct{ plain }
+)
+
+func (plain) effect()    {}
+func (redis) redisCall() {}

@@ -1,0 +1,136 @@
+package control
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/knell/knell/bus"
+	"github.com/knell/knell/coherence"
+)
+
+var errNoBus = errors.New("not configured")
+
+// handOver queues the instance's own debts in the stream as requests, while Redis
+// is out of reach. A debt stays until a later check has read the stream, so that
+// L2 is distrusted between the acknowledgement and hearing the request.
+type handOver struct {
+	// The first writes wait for the next publish, and the second for the one in flight.
+	waiting, sending []*write
+	// Own debts with serials below done are in the stream, and below trying on their way.
+	done, trying uint64
+	// acked are the publishes that no check has followed yet.
+	acked []handedOver
+	// failedAt is the serial of the last failure. Only a caller or a later check tries again.
+	failedAt uint64
+}
+
+type handedOver struct {
+	below, ackedAt uint64
+	seqs           []uint64
+}
+
+func (m *Machine) awaitHandOver(w *write, redisErr error) {
+	if h := &m.handOver; len(h.waiting) == 0 || h.waiting[len(h.waiting)-1] != w {
+		w.open++
+		h.waiting = append(h.waiting, w)
+	}
+	w.redisErr = redisErr
+}
+
+// unsent returns a partition's own debts that have reached neither server.
+func (m *Machine) unsent(p *partition) []debt {
+	debts := p.ledger.own.debts
+	first := len(debts)
+	for first > 0 && debts[first-1].serial >= m.handOver.done {
+		first--
+	}
+	return debts[first:]
+}
+
+func (m *Machine) advanceHandOver() {
+	h := &m.handOver
+	if err := m.stream.down; err != nil || !m.cfg.NATS {
+		if !m.cfg.NATS {
+			err = errNoBus
+		}
+		m.endHandOver(&h.waiting, err)
+		return
+	}
+	needed := func(p *partition) bool { return p.down != nil && len(m.unsent(p)) > 0 }
+	if h.trying != 0 || (len(h.waiting) == 0 && (h.failedAt > m.stream.caughtUp || !slices.ContainsFunc(m.parts, needed))) {
+		return
+	}
+	var changes []coherence.Change
+	for _, p := range m.parts {
+		for _, d := range m.unsent(p) {
+			changes = append(changes, d.Change)
+		}
+	}
+	var messages []Outgoing
+	for _, c := range coherence.Pack(changes...) {
+		messages = append(messages, Outgoing{Subject: m.cfg.Subjects.Requests(), Data: bus.EncodeRequest(c)})
+	}
+	if len(messages) == 0 {
+		m.endHandOver(&h.waiting, nil)
+		return
+	}
+	h.trying, h.sending, h.waiting = m.next(), h.waiting, nil
+	m.emit(Publish{Lane: ForHandOver, Messages: messages, Timeout: m.cfg.Timeout})
+}
+
+func (m *Machine) handOverAnswered(in Published) {
+	h := &m.handOver
+	if in.Err != nil {
+		h.failedAt = m.next()
+		m.endHandOver(&h.waiting, in.Err) // Each would sit out a timeout of its own.
+	} else {
+		h.done, h.acked = h.trying, append(h.acked, handedOver{h.trying, m.next(), in.Seqs})
+	}
+	if len(h.acked) > maxSpans { // A debt may stay longer, and a request be applied twice.
+		h.acked = slices.Delete(h.acked, 0, maxSpans/2)
+	}
+	h.trying = 0
+	m.endHandOver(&h.sending, in.Err)
+}
+
+func (m *Machine) endHandOver(writes *[]*write, err error) {
+	for _, w := range *writes {
+		if err != nil {
+			w.queueErr = err
+		}
+		m.release(w)
+	}
+	*writes = nil
+}
+
+// handedOver reports whether a request is the instance's own, and so has been applied.
+func (m *Machine) handedOver(seq uint64) bool {
+	acked := m.handOver.acked
+	recent := acked[max(len(acked)-16, 0):]
+	return !m.stream.doubted && slices.ContainsFunc(recent, func(h handedOver) bool { return slices.Contains(h.seqs, seq) })
+}
+
+// forgetHandedOver drops the debts whose requests a check has since accounted for.
+func (m *Machine) forgetHandedOver(check uint64) {
+	h, below := &m.handOver, uint64(0)
+	for len(h.acked) > 0 && h.acked[0].ackedAt < check {
+		below, h.acked = h.acked[0].below, h.acked[1:]
+	}
+	for _, p := range m.parts {
+		m.forgive(&p.ledger.own, func(d *debt) bool { return d.serial < below })
+	}
+}
+
+// handOverAgain is for a stream that may have lost them.
+func (m *Machine) handOverAgain() { m.handOver.done, m.handOver.acked = 0, nil }
+
+func (in Published) step(m *Machine) {
+	switch in.Lane {
+	case ForHandOver:
+		m.handOverAnswered(in)
+	case ForMarker:
+		m.markerStored(in)
+	default:
+		m.republished(m.parts[in.Partition], in.Err)
+	}
+}

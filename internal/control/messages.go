@@ -1,0 +1,88 @@
+package control
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+
+	"github.com/knell/knell/bus"
+)
+
+func (in Delivered) step(m *Machine) {
+	s := &m.stream
+	if s.consumed.Stream == 0 || m.stage == closed {
+		return
+	}
+	s.noteLink(in.Link)
+	// A gap may hide a rewind, and a later time under a known sequence is one.
+	if in.Seq > s.seen.highest()+1 || (s.seen.has(in.Seq) && in.Time > s.latest) {
+		s.doubt()
+		m.want(&s.rounds)
+	} else if s.doubted && s.phase == waiting {
+		m.want(&s.rounds)
+	}
+	before := s.seen.through
+	if in.Time > s.before.Time {
+		m.take(in.Message)
+	} else if in.Event != nil {
+		// It may be from before the stream started over, so its sequence counts for nothing.
+		m.takeEvent(in.Event, 0)
+	}
+	if s.phase == awaitingFeed && s.seen.through > before {
+		s.until = m.now.Add(liveWait)
+	}
+}
+
+// take acts on a message, however it arrived.
+func (m *Machine) take(msg Message) {
+	if msg.Event != nil && msg.Event.Partition >= len(m.parts) {
+		msg.Event, msg.Err = nil, fmt.Errorf("event: no partition %d", msg.Event.Partition)
+	}
+	// An event counts even under a known sequence: it may be from a stream made anew.
+	if msg.Event != nil {
+		m.takeEvent(msg.Event, msg.Seq)
+	}
+	if m.stream.seen.has(msg.Seq) {
+		return
+	}
+	if msg.Err != nil {
+		m.malformed(msg)
+	}
+	if !msg.Request.Empty() {
+		m.counts.Requests++
+		m.takeRequest(msg)
+		m.emit(Arrived{Origin: Origin{Trace: msg.Trace}, Change: msg.Request, Request: true})
+	}
+	m.stream.seen.add(msg.Seq)
+	m.stream.sight(sighting{msg.Seq, msg.Time})
+}
+
+func (m *Machine) takeEvent(e *bus.Event, streamSeq uint64) {
+	switch {
+	case e.Marker != "":
+		m.heardMarker(e.Marker)
+	case e.Partition >= len(m.parts):
+	case e.Retired != 0:
+		m.retire(m.parts[e.Partition], e.Retired)
+	default:
+		p := m.parts[e.Partition]
+		if m.receive(p, e, streamSeq) {
+			m.counts.Events++
+		}
+		p.outbox.hear(e.Position)
+	}
+}
+
+func (m *Machine) malformed(msg Message) {
+	m.counts.Malformed++
+	attrs := []slog.Attr{slog.Uint64("stream_seq", msg.Seq), slog.Any("error", msg.Err)}
+	if !errors.Is(msg.Err, bus.ErrFormat) {
+		m.warn("malformed message", attrs...)
+		return
+	}
+	for _, p := range m.parts {
+		m.emit(Strike{Partition: p.index, Change: everything})
+	}
+	m.counts.Drops++
+	m.warn("message in a newer format; dropping L1", attrs...)
+}

@@ -1,0 +1,193 @@
+package control
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/knell/knell/bus"
+	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/l2"
+)
+
+// repay commits a partition's debts. A request is left to its committer at first,
+// so that a fleet does not race for each.
+type repay struct {
+	// Requests from before the serial urgent are committed at once, and holes from
+	// before ripe are cleared.
+	urgent, ripe uint64
+	// The debts being paid, by serial, and how many of them are requests.
+	paying   []uint64
+	requests int
+	// todo are the commits still to make. sent is the number of them in flight.
+	todo []pendingCommit
+	sent int
+}
+
+// pendingCommit is one run of the invalidation script.
+type pendingCommit struct {
+	l2.Invalidation
+	relayed bool
+}
+
+func (m *Machine) prepare(c coherence.Change, relayed bool) pendingCommit {
+	e := bus.Event{Change: c, Relayed: relayed}
+	return pendingCommit{l2.Invalidation{Change: c, Payload: e.Payload()}, relayed}
+}
+
+// reviewDebts decides, by a head that has just been read, which debts others
+// have had their chance at.
+func (m *Machine) reviewDebts(p *partition) {
+	b, r, stuck := &p.ledger.heard, &p.repay, false
+	through := m.payableThrough(p)
+	for i := range b.debts {
+		d := &b.debts[i]
+		if d.since == 0 {
+			d.since = m.now // A hole's chance runs from when Redis answers.
+		}
+		switch age := m.now.Sub(d.since); {
+		case d.kind == hole && age >= 2*m.cfg.Interval():
+			r.ripe = max(r.ripe, d.born+1)
+		case d.kind == request && d.last > through && age >= m.cfg.Interval():
+			stuck = true
+		case d.kind == request && age >= m.cfg.Grace()+m.redisTrip.usual:
+			r.urgent = max(r.urgent, d.born+1)
+		}
+	}
+	// Progress cannot get past what is before these, and they must not wait for it.
+	if stuck {
+		m.unplace(p, func(d *debt) bool { return d.kind == request && d.last > through })
+	}
+}
+
+// payableThrough returns how far progress could be moved by commits made now.
+func (m *Machine) payableThrough(p *partition) uint64 {
+	through := m.stream.consumed.Seq
+	for _, d := range p.ledger.heard.debts {
+		if (d.kind == hole && d.born >= p.repay.ripe) || (d.kind == stray && !p.checkedSince(d)) {
+			through = min(through, d.first-1)
+		}
+	}
+	return through
+}
+
+// checkedSince reports whether a head read has shown that a stray is not from the partition's next epoch.
+func (p *partition) checkedSince(d debt) bool { return d.serial < p.renewal.finished }
+
+func (m *Machine) advanceRepay(p *partition) {
+	r := &p.repay
+	if r.sent > 0 || p.down != nil || p.history.epoch == 0 || len(p.ledger.own.debts)+len(p.ledger.heard.debts)+len(r.todo) == 0 {
+		return
+	}
+	if len(r.todo) == 0 {
+		m.planRepayment(p)
+	}
+	// The commit that moves the progress waits until all before it have succeeded.
+	r.sent = min(len(r.todo), maxPipeline)
+	if r.sent > 1 && r.todo[r.sent-1].Through.Seq != 0 {
+		r.sent--
+	}
+	if r.sent > 0 {
+		m.commit(p, ForDebts, r.todo[:r.sent])
+	}
+}
+
+func (m *Machine) planRepayment(p *partition) {
+	s, r, told := &m.stream, &p.repay, p.progress.told
+	var plain, relayed []coherence.Change
+	var placed []debt
+	through, overdue := m.payableThrough(p), false
+	r.paying, r.requests = r.paying[:0], 0
+	for _, d := range slices.Concat(p.ledger.own.debts, p.ledger.heard.debts) {
+		due := (d.kind == hole && d.born < r.ripe) || (d.kind == request && (d.born < r.urgent || d.first <= s.assigned))
+		switch {
+		case d.kind == stray && p.checkedSince(d):
+			relayed = append(relayed, d.Change)
+		// The script would skip a conditional commit of these.
+		case d.kind == unconditional || (due && (told.Stream != s.consumed.Stream || d.last <= told.Seq)):
+			plain = append(plain, d.Change)
+		case (d.kind == request && d.last <= through) || (d.kind == hole && due && d.first <= through+1):
+			placed, overdue = append(placed, d), overdue || due
+			continue
+		default:
+			continue
+		}
+		r.paying = append(r.paying, d.serial)
+	}
+	for i, changes := range [][]coherence.Change{plain, relayed} {
+		for _, c := range coherence.Pack(changes...) {
+			r.todo = append(r.todo, m.prepare(c, i == 1))
+		}
+	}
+	if !overdue || told.Stream != s.consumed.Stream {
+		return
+	}
+	changes := make([]coherence.Change, len(placed))
+	for i, d := range placed {
+		// Clearing everything covers all that is stored, read or not.
+		changes[i], through, r.paying = d.Change, max(through, d.last), append(r.paying, d.serial)
+	}
+	first := slices.MinFunc(placed, func(a, b debt) int { return cmp.Compare(a.first, b.first) }).first
+	for _, c := range coherence.Pack(changes...) {
+		next := m.prepare(c, false)
+		next.FirstRequest, next.Through.Stream = max(first, told.Seq+1), s.consumed.Stream
+		r.todo = append(r.todo, next)
+	}
+	r.todo[len(r.todo)-1].Through, r.requests = l2.Progress{Stream: s.consumed.Stream, Seq: through, Time: s.consumed.Time}, len(placed)
+}
+
+func (m *Machine) repaid(p *partition, in Committed) {
+	r := &p.repay
+	sent := r.todo[:r.sent]
+	r.todo, r.sent = r.todo[r.sent:], 0
+	if err := m.committed(p, sent, in); err != nil {
+		// Only the next renewal closes the breaker, which paces the tries.
+		r.todo = nil
+		m.setDown(p, err)
+		return
+	}
+	for i, c := range in.Commits {
+		if c.Status == l2.Skipped { // Another committer was first, and may have taken only some.
+			r.todo, r.paying, r.requests = nil, r.paying[:len(r.paying)-r.requests], 0
+		}
+		if sent[i].FirstRequest != 0 && c.Head.Epoch == p.history.epoch {
+			m.progressTold(p, c.Head.Requests)
+			m.compareStreams(p)
+		}
+		// Neither a new epoch nor another's clear can be taken from such a reply.
+		if c.Status == l2.Skipped && (c.Head.Epoch != p.history.epoch || p.ledger.heard.holes > 0) {
+			r.urgent, r.ripe, m.stream.assigned = 0, 0, 0
+			m.want(&p.renewal.rounds)
+		}
+	}
+	if len(r.todo) > 0 {
+		return
+	}
+	m.counts.RequestsCommitted += int64(r.requests)
+	slices.Sort(r.paying)
+	paid := func(d *debt) bool {
+		_, found := slices.BinarySearch(r.paying, d.serial)
+		return found
+	}
+	m.forgive(&p.ledger.own, paid)
+	m.forgive(&p.ledger.heard, paid)
+}
+
+func (in Recheck) step(m *Machine) {
+	p := m.parts[in.Partition]
+	if p.repay.urgent = m.next(); in.Head && p.down == nil {
+		m.want(&p.renewal.rounds)
+	}
+}
+
+// Mark returns a serial that is above those of all that has happened so far.
+func (m *Machine) Mark() uint64 { return m.serial + 1 }
+
+// Rechecked reports whether a read that took a mark and then sent a [Recheck]
+// has waited for all that it can.
+func (m *Machine) Rechecked(r Recheck, mark uint64) bool {
+	p := m.parts[r.Partition]
+	if p.down != nil || m.stage != running {
+		return true
+	}
+	return (!r.Head || p.renewal.finished >= mark) && (p.ledger.heard.holes > 0 || !p.ledger.owes(mark, false))
+}

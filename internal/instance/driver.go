@@ -1,0 +1,183 @@
+package instance
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/batch"
+	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/internal/redisio"
+)
+
+// driver runs the machine. It has no goroutine of its own: whoever has an input
+// takes the lock and makes the step. It decides nothing.
+type driver struct {
+	lastCall atomic.Uint64
+
+	// mu guards the rest. Nothing that can block runs under it.
+	mu      sync.RWMutex
+	machine *control.Machine
+	calls   map[control.CallID]chan control.Done
+	// timer brings a tick at deadline.
+	timer    *time.Timer
+	deadline coherence.Instant
+	stopped  bool
+}
+
+// call passes a caller's input to the machine, and waits for its end.
+func (in *Instance) call(ctx context.Context, input func(control.CallID) control.Input) control.Done {
+	id, done := control.CallID(in.lastCall.Add(1)), make(chan control.Done, 1)
+	first := input(id)
+	in.mu.Lock()
+	if in.stopped {
+		in.mu.Unlock()
+		return control.Done{Err: ErrClosed}
+	}
+	in.calls[id] = done
+	in.stepAndUnlock(first)
+	select {
+	case d := <-done:
+		return d
+	case <-ctx.Done():
+		in.step(control.Abandon{ID: id, Cause: ctx.Err()})
+		return <-done
+	}
+}
+
+func (in *Instance) step(input control.Input) {
+	in.mu.Lock()
+	in.stepAndUnlock(input)
+}
+
+func (in *Instance) stepAndUnlock(input control.Input) {
+	// These run the user's code or wake callers, so they wait until the lock is free.
+	var room [4]func()
+	later := room[:0]
+	for input != nil && !in.stopped {
+		now := in.Clock.Now()
+		effects := in.machine.Step(now, input)
+		input = nil
+		for _, effect := range effects {
+			switch e := effect.(type) {
+			case control.GuardChange:
+				if e.On(in.Guard, now) {
+					input = control.Overran{Bound: control.Memory}
+				}
+			case control.Done:
+				done := in.calls[e.ID]
+				delete(in.calls, e.ID)
+				later = append(later, func() { done <- e })
+			case control.Arrived:
+				later = append(later, func() { in.arrived(e) })
+			case control.Log:
+				later = append(later, func() { in.log.LogAttrs(context.Background(), e.Level, e.Message, e.Attrs...) })
+			case control.RedisCall:
+				in.callRedis(e, now)
+			default:
+				in.callNATS(e)
+			}
+		}
+		in.setTimer(in.machine.Deadline(), now)
+	}
+	in.mu.Unlock()
+	for _, do := range later {
+		do()
+	}
+}
+
+func (in *Instance) setTimer(deadline, now coherence.Instant) {
+	if deadline == in.deadline || deadline == coherence.Forever {
+		return // A tick too many does no harm.
+	}
+	if in.deadline = deadline; in.timer != nil {
+		in.timer.Reset(deadline.Sub(now))
+		return
+	}
+	in.timer = time.AfterFunc(deadline.Sub(now), func() {
+		in.mu.Lock()
+		in.deadline = 0
+		in.stepAndUnlock(control.Tick{})
+	})
+}
+
+// stopDriver follows the machine's Close, which has answered every call.
+func (in *Instance) stopDriver() {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if in.stopped = true; in.timer != nil {
+		in.timer.Stop()
+	}
+}
+
+// ask calls a server, and gives the machine exactly one reply. The clients are the
+// user's and may ignore contexts, so a call that overruns is left to end by itself.
+func (in *Instance) ask(timeout time.Duration, call func(context.Context) control.Input, timedOut func() control.Input) {
+	ctx, cancel := context.WithTimeout(in.ctx, timeout)
+	inTime := context.AfterFunc(ctx, func() { in.step(timedOut()) })
+	go func() {
+		defer cancel()
+		if reply := call(ctx); inTime() {
+			in.step(reply)
+		}
+	}()
+}
+
+func (in *Instance) callRedis(call control.RedisCall, asked coherence.Instant) {
+	timeout := in.opts.Timeout
+	if head, ok := call.(control.ReadHead); ok {
+		timeout = head.Timeout
+	}
+	note := func(reply control.Input) control.Input {
+		if head, ok := reply.(control.HeadRead); ok && head.Err == nil {
+			in.parts[head.Partition].clock.observe(head.Now, asked, in.Clock.Now())
+		} else if ok && in.ctx.Err() == nil {
+			in.store.Rediscover(in.ctx)
+		}
+		return reply
+	}
+	in.ask(timeout,
+		func(ctx context.Context) control.Input { return note(redisio.Perform(ctx, in.store, call)) },
+		func() control.Input { return note(redisio.Failed(call, batch.ErrTimeout)) })
+}
+
+func (in *Instance) callNATS(effect control.Effect) {
+	switch e := effect.(type) {
+	case control.Post:
+		in.bus.Post(e.Subject, e.Data)
+	case control.CheckStream:
+		in.ask(e.Timeout, func(ctx context.Context) control.Input {
+			info, err := in.bus.Check(ctx)
+			return control.StreamChecked{StreamInfo: info, Err: err}
+		}, func() control.Input { return control.StreamChecked{Err: batch.ErrTimeout} })
+	case control.ReadMessages:
+		in.ask(in.opts.Timeout, func(ctx context.Context) control.Input {
+			messages, err := in.bus.Read(ctx, e.Seqs)
+			return control.MessagesRead{Messages: messages, Err: err}
+		}, func() control.Input { return control.MessagesRead{Err: batch.ErrTimeout} })
+	case control.Publish:
+		in.ask(e.Timeout, func(ctx context.Context) control.Input {
+			seqs, err := in.bus.Publish(ctx, e.Messages)
+			return control.Published{Partition: e.Partition, Lane: e.Lane, Seqs: seqs, Err: err}
+		}, func() control.Input {
+			return control.Published{Partition: e.Partition, Lane: e.Lane, Err: batch.ErrTimeout}
+		})
+	case control.AskMarker:
+		in.ask(e.Timeout, func(ctx context.Context) control.Input { return in.bus.AskMarker(ctx, e.Gatherer) },
+			func() control.Input { return control.MarkerGiven{} })
+	default:
+		panic(fmt.Sprintf("no driver for %T", effect))
+	}
+}
+
+// receiver implements [natsio.Receiver].
+type receiver struct{ in *Instance }
+
+func (r receiver) Step(input control.Input) { r.in.step(input) }
+
+func (r receiver) Commit(ctx context.Context, seq uint64) error {
+	return r.in.call(ctx, func(id control.CallID) control.Input { return control.Assigned{ID: id, Seq: seq} }).Err
+}

@@ -1,0 +1,56 @@
+// Package redisio makes the control plane's calls to Redis. The driver and the
+// simulator share it.
+package redisio
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/l2"
+)
+
+// Perform makes a call, and returns the input that answers it.
+func Perform(ctx context.Context, store *l2.Store, call control.RedisCall) control.Input {
+	var err error
+	switch c := call.(type) {
+	case control.ReadHead:
+		renewed, err := store.Renew(ctx, c.Renewal)
+		return control.HeadRead{Partition: c.Partition, Renewed: renewed, Err: err}
+	case control.ReadLog:
+		entries, err := store.Log(ctx, c.Partition, c.First, c.Last)
+		return control.LogRead{Partition: c.Partition, Lane: c.Lane, Entries: entries, Err: err}
+	case control.Commit:
+		commits, err := store.Invalidate(ctx, c.Known, c.Invalidations...)
+		return control.Committed{Partition: c.Known.Partition, Lane: c.Lane, Commits: commits, Err: err}
+	case control.AwaitReplicas:
+		var got int
+		if got, err = store.Replicated(ctx, c.Partition, c.Want, c.For); err == nil && got < c.Want {
+			err = fmt.Errorf("%d of %d confirmed", got, c.Want)
+		}
+	case control.FinishOps:
+		err = store.Finish(ctx, c.Ops...)
+	case control.Deregister:
+		err = store.Deregister(ctx, c.Partition, c.Instance, c.Settled)
+	}
+	return Failed(call, err)
+}
+
+// Failed returns the input that answers a call with nothing but an error.
+func Failed(call control.RedisCall, err error) control.Input {
+	switch c := call.(type) {
+	case control.ReadHead:
+		return control.HeadRead{Partition: c.Partition, Err: err}
+	case control.ReadLog:
+		return control.LogRead{Partition: c.Partition, Lane: c.Lane, Err: err}
+	case control.Commit:
+		return control.Committed{Partition: c.Known.Partition, Lane: c.Lane, Err: err}
+	case control.AwaitReplicas:
+		return control.Replicated{Partition: c.Partition, Err: err}
+	case control.FinishOps:
+		return control.OpsFinished{}
+	case control.Deregister:
+		return control.Deregistered{}
+	}
+	panic(fmt.Sprintf("no answer for %T", call))
+}
