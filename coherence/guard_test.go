@@ -154,7 +154,7 @@ func TestGuard4AgainstANaiveModel(t *testing.T) {
 func TestPackKeepsEveryNameWithinBounds(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		var changes []Change
-		want := make(map[string]int)
+		want, serial := make(map[string]int), 0
 		count := func(into map[string]int, c Change) (bytes int) {
 			for kind, list := range c.lists() {
 				for _, name := range *list.names {
@@ -166,8 +166,13 @@ func TestPackKeepsEveryNameWithinBounds(t *testing.T) {
 		}
 		for range rapid.IntRange(0, 4).Draw(t, "changes") {
 			names := func() []string {
-				name := string(make([]byte, rapid.IntRange(1, limits.MaxKeyBytes).Draw(t, "size")))
-				return slices.Repeat([]string{name}, rapid.IntRange(0, 1200).Draw(t, "count"))
+				size := rapid.IntRange(5, limits.MaxKeyBytes).Draw(t, "size")
+				list := make([]string, rapid.IntRange(0, 1200).Draw(t, "count"))
+				for i := range list {
+					serial++
+					list[i] = fmt.Sprintf("%0*d", size, serial)
+				}
+				return list
 			}
 			c := Change{Keys: names(), Tags: names(), Soft: rapid.Bool().Draw(t, "soft")}
 			changes = append(changes, c)
