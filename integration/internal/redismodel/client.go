@@ -107,6 +107,8 @@ func deliver(cmd redis.Cmder, r reply) {
 	case *redis.SliceCmd:
 		values, _ := r.loose().([]any)
 		cmd.SetVal(values)
+	case *redis.ScanCmd:
+		cmd.SetVal(r.page())
 	case *redis.XMessageSliceCmd:
 		cmd.SetVal(r.messages())
 	default:
@@ -132,6 +134,18 @@ func (r reply) loose() any {
 	default:
 		return nil
 	}
+}
+
+func (r reply) page() (names []string, cursor uint64) {
+	if r.kind != kindArray {
+		return nil, 0
+	}
+	names = make([]string, len(r.items[1].items))
+	for i, item := range r.items[1].items {
+		names[i] = item.text
+	}
+	cursor, _ = strconv.ParseUint(r.items[0].text, 10, 64) // The model wrote it.
+	return names, cursor
 }
 
 func (r reply) messages() []redis.XMessage {

@@ -27,6 +27,7 @@ type command struct {
 var commands = index([]command{
 	{"time", 1, reads, (*Server).time},
 	{"info", -1, reads, (*Server).info},
+	{"wait", 3, reads, (*Server).wait},
 
 	{"del", -2, writes, (*Server).del},
 	{"unlink", -2, writes, (*Server).del},
@@ -34,6 +35,7 @@ var commands = index([]command{
 	{"rename", 3, writes, (*Server).rename},
 	{"pttl", 2, reads, (*Server).pttl},
 	{"pexpire", -3, writes, (*Server).pexpire},
+	{"scan", -2, reads, (*Server).scan},
 
 	{"get", 2, reads, (*Server).get},
 	{"mget", -2, reads, (*Server).mget},
@@ -56,6 +58,7 @@ var commands = index([]command{
 	{"zscore", 3, reads, (*Server).zscore},
 	{"zmscore", -3, reads, (*Server).zmscore},
 	{"zrange", -4, reads, (*Server).zrange},
+	{"zscan", -3, reads, (*Server).zscan},
 	{"zremrangebyrank", 4, writes, (*Server).zremrangebyrank},
 
 	{"xadd", -5, grows, (*Server).xadd},
@@ -106,6 +109,10 @@ func (s *Server) dispatch(words []string) reply {
 func (s *Server) time([]string) reply {
 	return array(bulk(strconv.FormatInt(s.now.Unix(), 10)), bulk(strconv.Itoa(s.now.Nanosecond()/1000)))
 }
+
+// wait answers at once that there are no replicas. A simulation that has some
+// sets the command's value itself.
+func (*Server) wait([]string) reply { return integer(0) }
 
 func (s *Server) info(args []string) reply {
 	if len(args) != 1 || !strings.EqualFold(args[0], "replication") {

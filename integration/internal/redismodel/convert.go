@@ -13,11 +13,11 @@ func (in *interpreter) toLua(r reply) lua.LValue {
 	case kindBulk:
 		return lua.LString(r.text)
 	case kindStatus:
-		return in.record("ok", r.text)
+		return in.wrap("ok", r.text)
 	case kindError:
-		return in.record("err", r.text)
+		return in.wrap("err", r.text)
 	case kindArray:
-		table := in.state.CreateTable(len(r.items), 0)
+		table := in.lists.take(in.state, len(r.items), 0)
 		for i, item := range r.items {
 			table.RawSetInt(i+1, in.toLua(item))
 		}
@@ -25,20 +25,6 @@ func (in *interpreter) toLua(r reply) lua.LValue {
 	default:
 		return lua.LFalse
 	}
-}
-
-func (in *interpreter) record(name, value string) *lua.LTable {
-	table := in.state.CreateTable(0, 1)
-	table.RawSetString(name, lua.LString(value))
-	return table
-}
-
-func (in *interpreter) list(values []string) *lua.LTable {
-	table := in.state.CreateTable(len(values), 0)
-	for i, v := range values {
-		table.RawSetInt(i+1, lua.LString(v))
-	}
-	return table
 }
 
 func fromLua(v lua.LValue) reply {

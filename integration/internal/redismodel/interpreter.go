@@ -17,6 +17,9 @@ var interpreters = sync.Pool{New: func() any { return newInterpreter() }}
 type interpreter struct {
 	state    *lua.LState
 	patterns map[string]*pattern
+	linked   map[*script]*lua.LFunction
+
+	lists, records, wrappers recycler
 	// words and buffer are scratch space.
 	words  []string
 	buffer []byte
@@ -29,9 +32,10 @@ type interpreter struct {
 }
 
 func newInterpreter() *interpreter {
-	in := &interpreter{patterns: map[string]*pattern{}, state: lua.NewState(lua.Options{
+	state := lua.NewState(lua.Options{
 		SkipOpenLibs: true, CallStackSize: 200, RegistrySize: 256, RegistryGrowStep: 1024, RegistryMaxSize: 1 << 16,
-	})}
+	})
+	in := &interpreter{state: state, patterns: map[string]*pattern{}, linked: map[*script]*lua.LFunction{}}
 	in.openLibraries()
 	return in
 }
@@ -39,9 +43,13 @@ func newInterpreter() *interpreter {
 func (in *interpreter) run(s *Server, sc *script, keys, args []string) reply {
 	l := in.state
 	in.server, in.wrote, in.raisedAt = s, false, ""
+	in.lists.used, in.records.used, in.wrappers.used = 0, 0, 0
 	l.G.Global.RawSetString("KEYS", in.list(keys))
 	l.G.Global.RawSetString("ARGV", in.list(args))
-	l.Push(l.NewFunctionFromProto(sc.code))
+	if in.linked[sc] == nil {
+		in.linked[sc] = l.NewFunctionFromProto(in.link(sc.code))
+	}
+	l.Push(in.linked[sc])
 	err := l.PCall(0, 1, nil)
 	in.server = nil
 	if err != nil {

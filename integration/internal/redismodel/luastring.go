@@ -23,6 +23,15 @@ func sub(l *lua.LState) int {
 	return 1
 }
 
+func (in *interpreter) concat(l *lua.LState) int {
+	in.buffer = in.buffer[:0]
+	for i := range l.GetTop() {
+		in.buffer = append(in.buffer, checkString(l, i+1)...)
+	}
+	l.Push(lua.LString(in.buffer))
+	return 1
+}
+
 func (in *interpreter) match(l *lua.LState) int {
 	s, source := checkString(l, 1), checkString(l, 2)
 	p := in.patterns[source]

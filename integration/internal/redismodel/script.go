@@ -33,10 +33,13 @@ func compile(source string) (*script, error) {
 	if err != nil {
 		return nil, err
 	}
+	rewrite(chunk)
 	code, err := lua.Compile(chunk, chunkName)
 	if err != nil {
 		return nil, err
 	}
+	// Otherwise each run would make a table named arg, which Redis does not.
+	code.IsVarArg &^= lua.VarArgNeedsArg
 	known, _ := compiled.LoadOrStore(source, &script{sha1Hex(source), code})
 	return known.(*script), nil
 }

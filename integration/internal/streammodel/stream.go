@@ -120,3 +120,12 @@ func (s *Stream) ChangeCreated() {
 		s.created = s.created.Add(time.Nanosecond)
 	}
 }
+
+// ID tells a message from another that a rewind gave the same sequence.
+type ID struct {
+	seq  uint64
+	time int64
+}
+
+// ID returns the message's identity.
+func (m Message) ID() ID { return ID{m.Seq, m.Time.UnixNano()} }
