@@ -99,6 +99,7 @@ func (c *Cache[K, V]) write(ctx context.Context, key K, value *V, expect *Versio
 		return version, err
 	}
 	if expect != nil {
+		w.Named = *expect != Version{}
 		if w.Seen, err = c.compare(ctx, r, *expect, w.Record); err != nil {
 			return none, err
 		}

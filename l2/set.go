@@ -28,6 +28,9 @@ type Write struct {
 	Elapsed func() time.Duration
 	// Seen, if set, makes a conflict, or a change from what was seen, change nothing.
 	Seen *Reading
+	// Named is set if the caller gave the seen entry's version, which shows that
+	// the entry is from before the write began.
+	Named bool
 }
 
 // Set commits a write.
@@ -37,6 +40,9 @@ func (s *Store) Set(ctx context.Context, known Known, w Write) (Commit, error) {
 	expected := int64(-1)
 	if w.Seen != nil {
 		expected = int64(w.Seen.Seen())
+		if e := &w.Seen.Entry; w.Named && (w.Since.Epoch != e.Version.Epoch || w.Since.Seq < e.Seq) {
+			w.Since.Epoch, w.Since.Seq = e.Version.Epoch, e.Seq
+		}
 	}
 	r, body := w.Record, []byte{}
 	if r == nil {
@@ -45,7 +51,7 @@ func (s *Store) Set(ctx context.Context, known Known, w Write) (Commit, error) {
 		body = r.body()
 	}
 	start := writeStart{latest: math.MaxInt64}
-	for ask := w.Elapsed != nil && w.Seen == nil; ; {
+	for ask := w.Elapsed != nil; ; {
 		var sent time.Duration
 		if ask {
 			sent = w.Elapsed()

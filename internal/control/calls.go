@@ -36,6 +36,9 @@ func (in Attach) step(m *Machine) { m.await(&call{id: in.ID, kind: attachCall}) 
 
 func (in Open) step(m *Machine) {
 	m.stage = max(m.stage, running)
+	for _, p := range m.parts {
+		m.want(&p.renewal.rounds)
+	}
 	m.await(&call{id: in.ID, kind: openCall})
 }
 

@@ -15,18 +15,22 @@ func (in Delivered) step(m *Machine) {
 	}
 	s.noteLink(in.Link)
 	// A gap may hide a rewind, and a later time under a known sequence is one.
-	if in.Seq > s.seen.highest()+1 || (s.seen.has(in.Seq) && in.Time > s.latest) {
+	reused := s.seen.has(in.Seq) && in.Time > s.latest
+	if reused || in.Seq > s.seen.highest()+1 {
 		s.doubt()
 		m.want(&s.rounds)
 	} else if s.doubted && s.phase == waiting {
 		m.want(&s.rounds)
 	}
 	before := s.seen.through
-	if in.Time > s.before.Time {
+	// One from before the stream started over has a sequence that counts for nothing.
+	switch {
+	case !reused && in.Time > s.before.Time:
 		m.take(in.Message)
-	} else if in.Event != nil {
-		// It may be from before the stream started over, so its sequence counts for nothing.
+	case in.Event != nil:
 		m.takeEvent(in.Event, 0)
+	default:
+		m.takeUnplaced(in.Request)
 	}
 	if s.phase == awaitingFeed && s.seen.through > before {
 		s.until = m.now.Add(liveWait)

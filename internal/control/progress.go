@@ -4,6 +4,7 @@ import (
 	"log/slog"
 	"math"
 
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/l2"
 )
 
@@ -164,6 +165,17 @@ func (m *Machine) takeRequest(msg Message) {
 			if msg.Seq <= p.progress.told.Seq {
 				m.progressTold(p, p.progress.told)
 			}
+		}
+	}
+}
+
+// takeUnplaced is takeRequest for one that no progress can speak for. There may
+// be no chance to read it again.
+func (m *Machine) takeUnplaced(request coherence.Change) {
+	for _, p := range m.parts {
+		if c := request.In(p.index, len(m.parts)); !c.Empty() {
+			m.emit(Strike{Partition: p.index, Change: c})
+			m.record(&p.ledger.heard, debt{Change: c, kind: unconditional, first: 1, last: unplaced})
 		}
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/knell/knell/coherence"
@@ -44,6 +45,8 @@ type Write struct {
 	// Seen, if set, makes the write conditional: it fails with [ErrConflict] and
 	// changes nothing unless the key still holds what was read.
 	Seen *Read
+	// Named is as in [l2.Write].
+	Named bool
 }
 
 // Written is the result of a write.
@@ -68,13 +71,14 @@ func (in *Instance) Write(ctx context.Context, w Write) (Written, error) {
 	p, change := in.parts[in.PartitionOf(w.Key)], coherence.Change{Keys: []string{w.Key}}
 	event := in.cfg.Event(change, originOf(ctx))
 	ticket, payload := w.Start.ticket, event.Payload()
-	write := l2.Write{Key: w.Key, Payload: payload, Record: w.Record, Tags: w.Tags}
+	write := l2.Write{Key: w.Key, Payload: payload, Record: w.Record, Tags: w.Tags, Named: w.Named}
+	if w.Seen != nil {
+		write.Seen, write.Tags = &w.Seen.Reading, w.Seen.Entry.Tags
+	}
+	write.Since = in.Guard.Advance(ticket, w.Key, slices.Concat(w.tags(), write.Tags)).Position
+	write.Elapsed = func() time.Duration { return in.Clock.Now().Sub(w.Start.at) }
 	if w.Seen != nil {
 		ticket = w.Seen.Ticket
-		write.Since, write.Seen, write.Tags = w.Seen.Head.Position, &w.Seen.Reading, w.Seen.Entry.Tags
-	} else {
-		write.Since = in.Guard.Advance(ticket, w.Key, w.tags()).Position
-		write.Elapsed = func() time.Duration { return in.Clock.Now().Sub(w.Start.at) }
 	}
 	c, err := guarded(ctx, p, func(ctx context.Context) (l2.Commit, error) { return in.store.Set(ctx, p.known(), write) })
 	switch {

@@ -2,8 +2,8 @@
 -- was invalidated after the given position.
 --
 -- With an expected write number it is a compare-and-set, and a conflict changes
--- nothing. Without, a conflict still invalidates, unless the caller asks to hear
--- first when it was committed. An empty body stores nothing.
+-- nothing. Without, a conflict still invalidates. Either way the caller may ask
+-- to hear first when the conflict was committed. An empty body stores nothing.
 
 local payload, buried, op = arg(), arg(), arg()
 local epoch, seq, guarded, expected = arg(), number_arg(), arg(), number_arg()
@@ -37,7 +37,7 @@ if expected >= 0 then
   local same = (current and current.write or 0) == expected
   -- The first run's tombstone could be among those that were lost.
   if h.epoch == epoch and not same and overtaken(h, seq, '') then return outcome(h, 'unknown', 0, 0) end
-  if conflict or not same then return outcome(h, 'conflict', 0, 0) end
+  if not same then return outcome(h, 'conflict', 0, 0) end
 end
 
 if conflict and ask and h.epoch == epoch and seq <= h.seq then
@@ -45,6 +45,7 @@ if conflict and ask and h.epoch == epoch and seq <= h.seq then
   local at = committed_at(h, event)
   if at then return { 'raced', int(event), int(at), int(microseconds()) } end
 end
+if conflict and expected >= 0 then return outcome(h, 'conflict', 0, 0) end
 
 commit(h, buried .. op, payload)
 redis.call('UNLINK', ENTRY)
