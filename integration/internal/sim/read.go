@@ -1,0 +1,158 @@
+package sim
+
+import (
+	"context"
+	"errors"
+
+	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/l1"
+	"github.com/knell/knell/l2"
+)
+
+var errUntrusted = errors.New("L2 cannot be trusted")
+
+// get returns nil if the instance closes first.
+func (in *instance) get(k *key) *result {
+	for tick := in.guard.Tick(); !in.guard.View().Closed(); {
+		found := in.resident(k)
+		if found == nil {
+			f, leads := in.join(k, false)
+			if leads {
+				in.fly(k, f)
+			} else {
+				in.sim.wait(&f.landed, never)
+				in.sim.current.leaseWait = 0
+			}
+			if found = f.result; found == nil || !in.mayTake(k, found, leads, tick) {
+				continue
+			}
+		}
+		if found.stale {
+			if f, leads := in.join(k, true); leads {
+				in.spawn(func() { in.fly(k, f) })
+			}
+		}
+		return found
+	}
+	return nil
+}
+
+func (in *instance) mayTake(k *key, got *result, leads bool, tick uint64) bool {
+	switch {
+	case got.stale:
+		return in.now() < got.Dead && in.guard.View().Holds(k.partition, in.now()) && in.guard.Judge(k.partition, k.name, k.Tags, got.Basis) != coherence.Dead
+	case leads:
+		return true
+	case got.tier == fromL1 || (got.Basis.Tick <= tick && got.overtaken):
+		return false
+	case got.Basis.Tick <= tick:
+		in.awaitLease(k.partition, true)
+	}
+	return in.guard.MayShare(k.partition, k.name, k.Tags, got.Basis, tick, in.now())
+}
+
+func (in *instance) resident(k *key) *result {
+	found, lapsed := in.lookUp(k)
+	if lapsed && in.awaitLease(k.partition, true) {
+		found, _ = in.lookUp(k)
+	}
+	return found
+}
+
+func (in *instance) lookUp(k *key) (found *result, lapsed bool) {
+	store, now := in.stores[k.Cache], in.now()
+	view, e := coherence.Under(in.guard, func() *l1.Entry[value] {
+		e := store.Find(k.id)
+		in.maybeStall(k.partition)
+		return e
+	})
+	if e == nil {
+		return nil, false
+	}
+	fresh, alive := e.Judge(store.Scope(), in.now())
+	if !alive || in.now() >= fresh.Add(k.window) {
+		return nil, false
+	}
+	if !view.Holds(k.partition, now) {
+		return nil, true
+	}
+	return &result{Entry: *e, tier: fromL1, stale: in.now() >= fresh}, false
+}
+
+// maybeStall takes a goroutine off the processor, most often when that could matter.
+func (in *instance) maybeStall(partition int) {
+	if s := in.sim; s.chance(0.002) || (!in.guard.View().Holds(partition, in.now()) && s.chance(0.3)) {
+		d := s.between(0, s.Interval()+2*in.RedisTrip)
+		s.current.stalled += d
+		s.sleep(d)
+	}
+}
+
+func (in *instance) awaitLease(partition int, l1 bool) bool {
+	for s := in.sim; ; {
+		view, changed, now := in.guard.View(), in.newView, in.now()
+		if (l1 && view.Holds(partition, now)) || (!l1 && view.TrustsL2(partition, now)) {
+			return true
+		}
+		until, ask := in.machine.LeaseWait(partition, l1, now)
+		if ask {
+			in.step(control.NeedLease{})
+		}
+		began := s.now
+		renewed := !view.Closed() && s.wait(changed, in.when(until))
+		s.current.leaseWait += s.now - began
+		s.judgeLeaseWait(in, s.current.leaseWait)
+		if !renewed {
+			return false
+		}
+	}
+}
+
+// reading is what L2 held for a key, in the instance's epoch.
+type reading struct {
+	l2.Reading
+	ticket  coherence.Ticket
+	doubted bool
+}
+
+func (in *instance) readL2(k *key) (*reading, error) {
+	var until coherence.Instant
+	for attempt := 1; ; attempt++ {
+		if in.machine.Failure(k.partition) != nil || !in.awaitLease(k.partition, false) {
+			return nil, errUntrusted
+		}
+		ticket, doubts := in.guard.Begin(k.partition), in.machine.Doubts(k.partition)
+		got, err := guarded(in, k.partition, func(ctx context.Context) ([]l2.Reading, error) {
+			return in.store.Read(ctx, k.partition, l2.Query{Key: k.name})
+		})
+		if err != nil {
+			return nil, err
+		}
+		r := &reading{Reading: got[0], doubted: doubts.Touch(k.name, got[0].Entry.Tags, got[0].Head.Requests)}
+		var ours bool
+		if r.ticket, ours = ticket.At(r.Head.Position); ours && (!r.doubted || attempt > 1) {
+			return r, nil
+		}
+		if attempt == 1 {
+			until = in.now().Add(in.machine.Patience())
+		}
+		switch {
+		case attempt < 4 && in.recheck(control.Recheck{Partition: k.partition, Head: !ours}, until):
+		case ours:
+			return r, nil
+		default:
+			return nil, errUntrusted
+		}
+	}
+}
+
+func (in *instance) recheck(r control.Recheck, until coherence.Instant) bool {
+	mark := in.machine.Mark()
+	for in.step(r); !in.machine.Rechecked(r, mark) && !in.guard.View().Closed(); {
+		if !in.sim.wait(in.newView, in.when(until)) {
+			return false
+		}
+	}
+	return true
+}

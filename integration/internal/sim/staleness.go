@@ -1,0 +1,168 @@
+package sim
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/control"
+)
+
+// claim says that a key's versions below one are dead or, if soft, stale. Whatever
+// a server takes at some time claims the version that the source has then.
+type claim struct {
+	key     *key
+	version uint64
+	soft    bool
+}
+
+// fact is a claim, and what makes it binding.
+type fact struct {
+	claim
+	kind factKind
+	at   time.Duration
+	by   *instance
+	// position and onReplaced are a commit's, and message is a stored one's.
+	position   coherence.Position
+	onReplaced bool
+	message    *stored
+}
+
+type factKind string
+
+const (
+	inRedis  factKind = "was committed"
+	inStream factKind = "was stored in the stream"
+	// returned binds the caller's own instance at once, and confirmed all of them.
+	returned  factKind = "returned on this instance"
+	confirmed factKind = "was confirmed in Strict mode"
+)
+
+func (s *simulation) claims(c coherence.Change, partition int) (claims []claim) {
+	for _, k := range s.keys {
+		if (partition == Everyone || k.partition == partition) && k.namedBy(c) {
+			claims = append(claims, claim{k, k.version, c.Soft})
+		}
+	}
+	return claims
+}
+
+// committed records a commit. One by a Set claims only the version that it sets.
+func (s *simulation) committed(by *instance, pos coherence.Position, change coherence.Change, setting uint64, onReplaced bool) {
+	if _, again := s.broker.commits[pos]; again {
+		return
+	}
+	claims := s.claims(change, pos.Partition)
+	for i := range claims {
+		c := &claims[i]
+		if setting != 0 {
+			c.version = setting
+		}
+		c.key.facts = append(c.key.facts, fact{claim: *c, kind: inRedis, at: s.now, by: by, position: pos, onReplaced: onReplaced})
+		s.note(c.key, "%v commits %s at %d.%.4v.%d", by, describe(change), pos.Partition, pos.Epoch, pos.Seq)
+	}
+	s.broker.commits[pos] = claims
+}
+
+func (s *simulation) streamed(msg *stored) {
+	claims := s.claims(msg.Request, Everyone)
+	if e := msg.Event; e != nil && e.Retired == 0 {
+		claims = s.broker.commits[e.Position]
+	}
+	for _, c := range claims {
+		c.key.facts = append(c.key.facts, fact{claim: c, kind: inStream, at: s.now, message: msg})
+		s.note(c.key, "the stream stores version %d's invalidation at %d", c.version, msg.Seq)
+	}
+}
+
+func (s *simulation) returned(in *instance, k *key, w *write, done control.Done) {
+	c := claim{k, w.version, w.soft}
+	s.note(k, "%v returns from version %d: queued %t, error %v", in, w.version, done.Queued, done.Err)
+	if errors.Is(done.Err, control.ErrClosed) {
+		return
+	}
+	if (done.Err == nil || done.Queued) && !k.durable(w) {
+		s.fail(2, k, "%v acknowledged version %d of %v, which neither server has had", in, w.version, k)
+	}
+	k.facts = append(k.facts, fact{claim: c, kind: returned, at: s.now, by: in})
+	if s.Strict && done.Err == nil {
+		k.facts = append(k.facts, fact{claim: c, kind: confirmed, at: s.now, by: in})
+	}
+}
+
+func (k *key) durable(w *write) bool {
+	return slices.ContainsFunc(k.facts, func(f fact) bool {
+		return (f.kind == inRedis || f.kind == inStream) && f.version >= w.version && (w.soft || !f.soft)
+	})
+}
+
+// judgeFill is promise 1.
+func (s *simulation) judgeFill(in *instance, k *key, v value, pos coherence.Position) {
+	for _, f := range k.facts {
+		if f.kind == inRedis && f.position.Epoch == pos.Epoch && f.position.Seq <= pos.Seq && f.version > v.version && !f.soft {
+			s.fail(1, k, "%v stored version %d of %v, whose invalidation was committed at %s", in, v.version, k, seconds(f.at))
+		}
+	}
+}
+
+// judgeRead is promises 2 to 5, for a read that began at began.
+func (s *simulation) judgeRead(in *instance, k *key, got *result, began time.Duration) {
+	now := answer{s.now, got.Value, got.stale}
+	if last := k.lastRead[in.index]; got.tier != fromL1 || last.value != now.value || last.stale != now.stale {
+		s.note(k, "%v reads version %d from %s, stale %t, asked at %s", in, now.version, got.tier, got.stale, seconds(began))
+	}
+	k.lastRead[in.index] = now
+	s.result.Reads++
+	what := func() string {
+		return fmt.Sprintf("a read of %v on %v from %s got version %d from %s", k, in, seconds(began), now.version, got.tier)
+	}
+	excused := false
+	for i := range k.facts {
+		f := &k.facts[i]
+		if f.version <= now.version || (f.soft && got.stale) || !s.applies(f, in, began) {
+			continue
+		}
+		if excused = s.excuses(f, in, began); !excused {
+			promise := map[factKind]int{inRedis: 3, inStream: 3, returned: 3, confirmed: 4}[f.kind]
+			s.fail(promise, k, "%s, though the invalidation of version %d %s at %s", what(), f.version, f.kind, seconds(f.at))
+			return
+		}
+	}
+	if excused {
+		s.result.Excused++
+	}
+	// A lifetime runs from the fill, which a slow link or a pause can put off.
+	age, slack := began-now.made, time.Second
+	if !s.calm(Span{now.made, now.made + slack}, Everyone) {
+		slack += 4*s.MaxStaleness + s.Timeout
+	}
+	if (got.stale && k.window == 0) || (!got.stale && age > k.ttl+slack) || age > k.ttl+k.window+slack {
+		s.fail(5, k, "%s, which was %s old, stale %t", what(), seconds(age), got.stale)
+	}
+	s.judgeWarmth(in, k, got, began)
+}
+
+func (s *simulation) applies(f *fact, reader *instance, began time.Duration) bool {
+	switch f.kind {
+	case returned:
+		return f.by == reader && began > f.at
+	case confirmed:
+		return began > f.at
+	default:
+		return began >= f.at+s.MaxStaleness
+	}
+}
+
+// judgeDurability is the rest of promise 2: whatever an invalidation returned, an
+// instance that goes on running gets it to a server.
+func (s *simulation) judgeDurability() {
+	for _, k := range s.keys {
+		for _, w := range k.writes {
+			if w.by != nil && w.by.End == 0 && (w.To == never || !k.durable(w)) {
+				s.fail(2, k, "%v never got version %d of %v to a server", w.by, w.version, k)
+			}
+		}
+	}
+}
