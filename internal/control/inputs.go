@@ -143,7 +143,7 @@ type (
 	// Delivered is a stream message that came live. Any may be lost, late or repeated.
 	Delivered struct {
 		Message
-		// Link counts the connection's reconnects.
+		// Link counts the reconnects before it came. Without a message, it only reports one.
 		Link uint64
 	}
 	// MarkerAsked is another instance's [AskMarker].

@@ -28,6 +28,9 @@ type debtKind uint8
 const (
 	// request is in the stream and waits for a committer.
 	request debtKind = iota
+	// covered is a request that progress covers, but from a time that the instance
+	// has yet to see in the stream. A rewind may have lost the request before then.
+	covered
 	// hole is a stretch of the stream that may hold what this epoch lacks, and
 	// that the instance cannot read.
 	hole

@@ -23,9 +23,9 @@ func (in Delivered) step(m *Machine) {
 		m.want(&s.rounds)
 	}
 	before := s.seen.through
-	// One from before the stream started over has a sequence that counts for nothing.
+	// One that may be from before a rewind has a sequence that counts for nothing.
 	switch {
-	case !reused && in.Time > s.before.Time:
+	case !reused && in.Time > s.before.Time && in.Link == s.link:
 		m.take(in.Message)
 	case in.Event != nil:
 		m.takeEvent(in.Event, 0)

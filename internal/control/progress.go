@@ -28,6 +28,9 @@ type following struct {
 	anchor   sighting
 	doubted  bool
 	link     uint64
+	// unanchored is set by a reconnect during a doubt, if messages came in between.
+	// The anchor cannot show that those have survived.
+	unanchored bool
 
 	// before is what was consumed when the stream last started over.
 	before l2.Progress
@@ -56,6 +59,8 @@ type progress struct {
 	otherSince uint64
 	// wrong is set if it claims sequences that the stream has used again.
 	wrong bool
+	// awaited is the time that the covered debts wait to see in the stream, or zero.
+	awaited int64
 }
 
 func (f *following) doubt() { f.doubted = f.anchor.seq > 0 }
@@ -63,7 +68,7 @@ func (f *following) doubt() { f.doubted = f.anchor.seq > 0 }
 // A reconnect is when a rewind happens.
 func (f *following) noteLink(link uint64) {
 	if link > f.link {
-		f.link = link
+		f.link, f.unanchored = link, f.unanchored || (f.doubted && f.newest != f.anchor)
 		f.doubt()
 	}
 }
@@ -205,8 +210,16 @@ func (m *Machine) lose(first, last uint64) {
 // progressTold settles the requests that a reply of the current epoch covers.
 func (m *Machine) progressTold(p *partition, done l2.Progress) {
 	s := &m.stream
-	p.progress.told = done
-	m.forgive(&p.ledger.heard, func(d *debt) bool { return d.kind == request && s.covers(done, d.first, sighting{d.last, d.time}) })
+	p.progress.told, p.progress.awaited = done, 0
+	m.forgive(&p.ledger.heard, func(d *debt) bool {
+		if d.kind == request && s.covers(done, d.first, sighting{d.last, d.time}) {
+			d.kind, d.time, d.since = covered, done.Time, m.now
+		}
+		if d.kind == covered && d.time > s.consumed.Time {
+			p.progress.awaited = max(p.progress.awaited, d.time)
+		}
+		return d.kind == covered && d.time <= s.consumed.Time
+	})
 	// The script would skip these, and reads would take them for committed.
 	if m.unplace(p, func(d *debt) bool { return d.kind == request && d.last <= done.Seq }) && done.Stream == s.consumed.Stream {
 		p.progress.wrong = true
@@ -217,7 +230,7 @@ func (m *Machine) progressTold(p *partition, done l2.Progress) {
 // Only that may lift a hole, whose requests the instance knows by their events alone.
 func (m *Machine) progressInHead(p *partition, done l2.Progress) {
 	p.progress.done = done
-	m.forgive(&p.ledger.heard, func(d *debt) bool { return d.kind != request && m.stream.coversGone(done, d.first, d.last) })
+	m.forgive(&p.ledger.heard, func(d *debt) bool { return d.kind != request && d.kind != covered && m.stream.coversGone(done, d.first, d.last) })
 	m.progressTold(p, done)
 	m.compareStreams(p)
 	m.reviewDebts(p)

@@ -39,6 +39,7 @@ func (m *Machine) prepare(c coherence.Change, relayed bool) pendingCommit {
 func (m *Machine) reviewDebts(p *partition) {
 	b, r, stuck := &p.ledger.heard, &p.repay, false
 	through := m.payableThrough(p)
+	blocked := func(d *debt) bool { return d.kind == covered || (d.kind == request && d.last > through) }
 	for i := range b.debts {
 		d := &b.debts[i]
 		if d.since == 0 {
@@ -47,7 +48,7 @@ func (m *Machine) reviewDebts(p *partition) {
 		switch age := m.now.Sub(d.since); {
 		case d.kind == hole && age >= 2*m.cfg.Interval():
 			r.ripe = max(r.ripe, d.born+1)
-		case d.kind == request && d.last > through && age >= m.cfg.Interval():
+		case blocked(d) && age >= m.cfg.Interval():
 			stuck = true
 		case d.kind == request && age >= m.cfg.Grace()+m.redisTrip.usual:
 			r.urgent = max(r.urgent, d.born+1)
@@ -55,7 +56,7 @@ func (m *Machine) reviewDebts(p *partition) {
 	}
 	// Progress cannot get past what is before these, and they must not wait for it.
 	if stuck {
-		m.unplace(p, func(d *debt) bool { return d.kind == request && d.last > through })
+		m.unplace(p, blocked)
 	}
 }
 
@@ -63,7 +64,7 @@ func (m *Machine) reviewDebts(p *partition) {
 func (m *Machine) payableThrough(p *partition) uint64 {
 	through := m.stream.consumed.Seq
 	for _, d := range p.ledger.heard.debts {
-		if (d.kind == hole && d.born >= p.repay.ripe) || (d.kind == stray && !p.checkedSince(d)) {
+		if d.kind == covered || (d.kind == hole && d.born >= p.repay.ripe) || (d.kind == stray && !p.checkedSince(d)) {
 			through = min(through, d.first-1)
 		}
 	}
@@ -75,6 +76,9 @@ func (p *partition) checkedSince(d debt) bool { return d.serial < p.renewal.fini
 
 func (m *Machine) advanceRepay(p *partition) {
 	r := &p.repay
+	if awaited := p.progress.awaited; awaited != 0 && awaited <= m.stream.consumed.Time {
+		m.progressTold(p, p.progress.told)
+	}
 	if r.sent > 0 || p.down != nil || p.history.epoch == 0 || len(p.ledger.own.debts)+len(p.ledger.heard.debts)+len(r.todo) == 0 {
 		return
 	}

@@ -121,6 +121,8 @@ func (in StreamChecked) step(m *Machine) {
 		return
 	case shrunk:
 		m.rewound(false)
+	case s.unanchored:
+		m.follow(true)
 	case s.anchor.seq < max(in.First, 1):
 		s.trust()
 	case s.doubted || (in.Last == s.anchor.seq && in.LastTime != s.anchor.time):
@@ -137,13 +139,16 @@ func (in MessagesRead) step(m *Machine) {
 		m.checkFailed(in.Err, m.cfg.Timeout)
 		return
 	}
+	if m.abandonCheck() {
+		return
+	}
 	verified := s.phase == verifying
 	s.phase = awaitingFeed
 	if verified {
-		if stored := in.Messages[0].Time; stored == 0 || stored == s.anchor.time {
+		if stored := in.Messages[0].Time; stored == s.anchor.time || (stored == 0 && s.anchor.seq <= s.info.Last) {
 			s.trust()
 		} else {
-			m.rewound(stored <= s.consumed.Time)
+			m.rewound(stored != 0 && stored <= s.consumed.Time)
 		}
 		return
 	}
@@ -164,6 +169,17 @@ func (in MessagesRead) step(m *Machine) {
 	}
 }
 
+// abandonCheck begins the check again if there was a reconnect since its answer,
+// which may be about messages that are lost now.
+func (m *Machine) abandonCheck() bool {
+	s := &m.stream
+	if s.link > s.info.Link {
+		s.phase = waiting
+		m.want(&s.rounds)
+	}
+	return s.phase == waiting
+}
+
 func (m *Machine) rewound(clockWentBack bool) {
 	m.follow(true)
 	m.stream.timeless = m.stream.timeless || clockWentBack
@@ -173,6 +189,9 @@ func (m *Machine) rewound(clockWentBack bool) {
 // catchUpStream takes the next step towards the end that the check found.
 func (m *Machine) catchUpStream() {
 	s := &m.stream
+	if m.abandonCheck() {
+		return
+	}
 	for _, p := range m.parts {
 		if p.renewal.finished == 0 {
 			return // The heads say where to start.

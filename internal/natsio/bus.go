@@ -57,6 +57,11 @@ type Bus struct {
 	// checked is the stream as the last check found it.
 	checked atomic.Pointer[checked]
 
+	// The feed's handler owns these: the last link that it saw, and how many
+	// of the waiting messages may have come over an earlier one.
+	feedLink    uint64
+	feedBacklog int
+
 	// attaching guards the fields below, and is held across calls to NATS.
 	attaching sync.Mutex
 	subs      []*nats.Subscription

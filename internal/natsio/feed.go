@@ -26,9 +26,23 @@ func (b *Bus) republished(m *nats.Msg) {
 	}
 	seq, badSeq := strconv.ParseUint(last(jetstream.SequenceHeader), 10, 64)
 	at, badTime := time.Parse(time.RFC3339Nano, last(jetstream.TimeStampHeaer))
-	if badSeq == nil && badTime == nil {
-		b.deliver(b.parse(seq, at, last(jetstream.SubjectHeader), m.Header, m.Data))
+	if link := b.linkOf(m); badSeq == nil && badTime == nil {
+		b.to.Step(control.Delivered{Message: b.parse(seq, at, last(jetstream.SubjectHeader), m.Header, m.Data), Link: link})
 	}
+}
+
+// linkOf returns the current link only for a message that surely came over it.
+func (b *Bus) linkOf(m *nats.Msg) uint64 {
+	if link := b.link(); link != b.feedLink {
+		b.feedLink = link
+		b.feedBacklog, _, _ = m.Sub.Pending() // It counts m too.
+		b.to.Step(control.Delivered{Link: link})
+	}
+	if b.feedBacklog > 0 {
+		b.feedBacklog--
+		return b.feedLink - 1
+	}
+	return b.feedLink
 }
 
 // consumeFeed stands in for RePublish on a stream that lacks it.
