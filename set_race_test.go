@@ -1,0 +1,153 @@
+package knell
+
+import (
+	"sync/atomic"
+	"testing"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/knell/knell/codec"
+)
+
+var localOnly = withOptions(func(o *Options[int, string]) { o.LocalOnly = true })
+
+// checkpoint is a place in a Set where a test can stop the next caller.
+type checkpoint struct{ next atomic.Pointer[gate] }
+
+func (c *checkpoint) pass() { c.next.Swap(nil).pass() }
+
+func (c *checkpoint) hold(t *testing.T) *gate {
+	g := newGate(t)
+	c.next.Store(g)
+	return g
+}
+
+// inEncoding puts the checkpoint in the codec, or in the weigher of a cache that encodes nothing.
+func (c *checkpoint) inEncoding() setup {
+	return withOptions(func(o *Options[int, string]) {
+		if o.LocalOnly {
+			o.Weigher = func(string) int64 { c.pass(); return 1 }
+		} else {
+			o.Codec = checkpointCodec{codec.JSON[string](), c}
+		}
+	})
+}
+
+func (c *checkpoint) beforeRedis() setup { return beforeRedis(func(redis.Cmder) { c.pass() }) }
+
+type checkpointCodec struct {
+	codec.Codec[string]
+	at *checkpoint
+}
+
+func (c checkpointCodec) Encode(value string) ([]byte, error) {
+	c.at.pass()
+	return c.Codec.Encode(value)
+}
+
+// setFleets each give an instance that sets, with the further setup, and a peer.
+var setFleets = map[string]func(f *fleet, more setup) (setter, peer *node){
+	"bounded":      func(f *fleet, more setup) (*node, *node) { return f.join(more), f.join() },
+	"without NATS": func(f *fleet, more setup) (*node, *node) { return f.join(withoutNATS, more), f.join() },
+	"LocalOnly":    func(f *fleet, more setup) (*node, *node) { return f.join(localOnly, more), f.join(localOnly) },
+	"strict": func(f *fleet, more setup) (*node, *node) {
+		f.joinStrict(1) // It ages the registry, so that nobody waits a lease.
+		return f.join(strict, more), f.join(strict)
+	},
+}
+
+// setRacers each make a value of the key, tagged with its own tag, out of date.
+var setRacers = map[string]func(n *node, key int) error{
+	"key":   func(n *node, key int) error { return n.Invalidate(n.ctx, key) },
+	"tag":   func(n *node, key int) error { return n.client.InvalidateTags(n.ctx, ownTag(key)) },
+	"set":   func(n *node, key int) error { return n.Set(n.ctx, key, "the racer's") },
+	"clear": func(n *node, _ int) error { return n.Clear(n.ctx) },
+}
+
+// heldSet stops a Set of "old" at the checkpoint, and lets it end after meanwhile.
+func heldSet(t *testing.T, n *node, at *checkpoint, key int, meanwhile func() error) {
+	t.Helper()
+	must(t, n.client.Sync(n.ctx)) // No call but the Set's is left to reach the checkpoint.
+	g, done := at.hold(t), make(chan error, 1)
+	go func() { done <- n.Set(n.ctx, key, "old", WithTags(ownTag(key))) }()
+	g.await()
+	must(t, meanwhile())
+	g.open()
+	must(t, <-done)
+}
+
+// raceSet has each racer overtake a Set, and then one that names something else.
+func raceSet(t *testing.T, db *table, at *checkpoint, setter, racer *node) {
+	key := 0
+	for name, race := range setRacers {
+		key++
+		t.Run(name, func(t *testing.T) {
+			db.put(key, "new", ownTag(key))
+			heldSet(t, setter, at, key, func() error { return race(racer, key) })
+			item, err := setter.GetItem(setter.ctx, key)
+			must(t, err)
+			equal(t, "value on the setter", item.Value, "new")
+			equal(t, "what answered", item.Tier, FromLoader)
+
+			must(t, racer.client.Sync(racer.ctx))
+			value, err := racer.Get(racer.ctx, key)
+			must(t, err)
+			equal(t, "value on the racer", value, "new")
+		})
+	}
+	heldSet(t, setter, at, 0, func() error { return racer.client.InvalidateTags(racer.ctx, "other") })
+	setter.expect(0, "old", FromL1)
+}
+
+func TestSetRacedWhileItEncodesOnlyInvalidates(t *testing.T) {
+	for name, join := range setFleets {
+		t.Run(name+", by a peer", func(t *testing.T) {
+			f, at := newFleet(t), &checkpoint{}
+			setter, peer := join(f, at.inEncoding())
+			raceSet(t, f.db, at, setter, peer)
+		})
+		t.Run(name+", by its own instance", func(t *testing.T) {
+			f, at := newFleet(t), &checkpoint{}
+			setter, _ := join(f, at.inEncoding())
+			raceSet(t, f.db, at, setter, setter)
+		})
+	}
+	t.Run("lone", func(t *testing.T) {
+		db, at := newTable(), &checkpoint{}
+		n := lone(t, db, at.inEncoding())
+		raceSet(t, db, at, n, n)
+	})
+}
+
+func TestSetRacedBeforeItReachesRedisOnlyInvalidates(t *testing.T) {
+	for name, join := range setFleets {
+		t.Run(name, func(t *testing.T) {
+			f, at := newFleet(t), &checkpoint{}
+			setter, peer := join(f, at.beforeRedis())
+			raceSet(t, f.db, at, setter, peer)
+		})
+	}
+}
+
+func TestSetStoresAfterAnInvalidationThatItHasNotHeardOf(t *testing.T) {
+	for name, local := range map[string]bool{"shared": false, "LocalOnly": true} {
+		t.Run(name, func(t *testing.T) {
+			f := newFleet(t)
+			kind := withOptions(func(o *Options[int, string]) { o.LocalOnly = local })
+			setter, peer := f.join(kind, withoutNATS), f.join(kind)
+			key := 0
+			for racer, invalidate := range setRacers {
+				key++
+				f.db.put(key, "loaded")
+				must(t, invalidate(peer, key))
+				must(t, setter.Set(f.ctx, key, "set after "+racer, WithTags(ownTag(key))))
+				setter.sync()
+				setter.expect(key, "set after "+racer, FromL1)
+				if !local {
+					peer.sync()
+					peer.expect(key, "set after "+racer, FromL2)
+				}
+			}
+		})
+	}
+}
