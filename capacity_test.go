@@ -1,0 +1,146 @@
+package knell
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// startWaiting runs a call in the background, and returns once it waits or has ended.
+func startWaiting(ctx context.Context, call func(context.Context) error) <-chan error {
+	watched, done := &watchedContext{Context: ctx, waiting: make(chan struct{})}, make(chan error, 1)
+	go func() {
+		done <- call(watched)
+		watched.Done()
+	}()
+	<-watched.waiting
+	return done
+}
+
+func TestConcurrentTagInvalidationsShareTheirScripts(t *testing.T) {
+	const tags, keys = 100, 5
+	f, partitions := newFleet(t), withPartitions(16)
+	var (
+		first   checkpoint
+		mu      sync.Mutex
+		scripts = make(map[string]int) // by the partition's hash tag
+	)
+	invalidates := f.script("invalidate")
+	counted := beforeRedis(func(cmd redis.Cmder) {
+		if invalidates(cmd) {
+			partition, _, _ := strings.Cut(fmt.Sprint(cmd.Args()[3]), "}")
+			mu.Lock()
+			scripts[partition+"}"]++
+			mu.Unlock()
+			first.pass()
+		}
+	})
+	sender, peer := f.join(partitions, counted), f.join(partitions)
+	f.warm(peer, tags+keys)
+
+	g := first.hold(t)
+	var calls []<-chan error
+	for key := range tags + keys {
+		f.db.put(key, "new", ownTag(key))
+		calls = append(calls, startWaiting(f.ctx, func(ctx context.Context) error {
+			if key < tags {
+				return sender.client.InvalidateTags(ctx, ownTag(key))
+			}
+			return sender.Invalidate(ctx, key)
+		}))
+		if key == 0 {
+			g.await()
+		}
+	}
+	g.open()
+	for _, done := range calls {
+		must(t, <-done)
+	}
+
+	mu.Lock()
+	counts := maps.Clone(scripts)
+	mu.Unlock()
+	equal(t, "partitions reached", len(counts), 16)
+	for partition, count := range counts {
+		atMost(t, "scripts on "+partition, count, 5+keys)
+	}
+	peer.sync()
+	for key := range tags + keys {
+		peer.expect(key, "new", FromLoader)
+	}
+}
+
+func TestLongBacklogIsReplayedInFewRoundTrips(t *testing.T) {
+	const events = 4000
+	f := newFleet(t)
+	var reads atomic.Int64
+	counted := beforeRedis(func(cmd redis.Cmder) {
+		if cmd.Name() == "xrange" {
+			reads.Add(1)
+		}
+	})
+	sender, never, cut := f.join(withoutNATS), f.join(withoutNATS, counted), f.join(counted)
+	f.warm(never, 3)
+	f.warm(cut, 3)
+	cut.cutNATS()
+
+	f.db.put(1, "new")
+	f.db.put(2, "new")
+	must(t, sender.Invalidate(f.ctx, 1))
+	for i := range events - 2 {
+		must(t, sender.client.InvalidateKeys(f.ctx, fmt.Sprint("other:", i)))
+	}
+	must(t, sender.Invalidate(f.ctx, 2))
+
+	for _, n := range []*node{never, cut} {
+		reads.Store(0)
+		n.sync()
+		atMost(t, "reads of the log", reads.Load(), 2)
+		equal(t, "events replayed", n.client.Stats().Replayed, events)
+		n.expect(0, "old", FromL1)
+		n.expect(1, "new")
+		n.expect(2, "new")
+	}
+}
+
+func TestCompareAndSetSaysThatRedisIsFull(t *testing.T) {
+	for name, cached := range map[string]bool{"cold key": false, "key cached before": true} {
+		t.Run(name, func(t *testing.T) {
+			f := newFleet(t, "--maxmemory-policy", "noeviction")
+			a := f.join()
+			f.db.put(1, "loaded")
+			if cached {
+				a.expect(1, "loaded")
+			}
+			round := func() error {
+				item, err := a.GetItem(f.ctx, 1)
+				must(t, err)
+				return second(a.CompareAndSet(f.ctx, 1, item.Version, "swapped"))
+			}
+
+			must(t, f.rdb.ConfigSet(f.ctx, "maxmemory", "1").Err())
+			err := round()
+			if err == nil || errors.Is(err, ErrConflict) {
+				err = round()
+			}
+			wantErr(t, err, ErrUnavailable)
+			wantText(t, err, "out of memory")
+			equal(t, "it is a conflict, which callers retry", errors.Is(err, ErrConflict), false)
+
+			must(t, f.rdb.ConfigSet(f.ctx, "maxmemory", "0").Err())
+			// L1 may still hold a value that Redis had no room for.
+			if err = round(); errors.Is(err, ErrConflict) {
+				err = round()
+			}
+			must(t, err)
+			f.join().expect(1, "swapped", FromL2)
+		})
+	}
+}
