@@ -18,9 +18,11 @@ tasks:
       KNELL_TEST_REQUIRE: "1"
     cmds:
       - for: { var: MODULES }
-        cmd: cd {{.ITEM}} && go test -count=1 $(go list ./... | grep -v '/integration$') {{.CLI_ARGS}}
+        cmd: cd {{.ITEM}} && go test -count=1 $(go list ./... | grep -Ev '/integration(/internal/sim)?$') {{.CLI_ARGS}}
       # By itself, since its leases are real and lapse if compilers take the cores.
       - go test -count=1 ./integration {{.CLI_ARGS}}
+      # A run has one thread, so -race would only make it ten times slower.
+      - go test -count=1 ./integration/internal/sim {{.CLI_ARGS}} -race=false
 
   lint:
     desc: Run golangci-lint on every module, tests included (FLAGS are for the compiler)
@@ -73,6 +75,14 @@ tasks:
       KNELL_TEST_REQUIRE: "1"
       KNELL_SOAK: "1"
     cmd: go test ./integration -count=1 -v -timeout 90m -run {{printf "^TestSoak%s" (.PART | default "") | shellQuote}} {{.CLI_ARGS}}
+
+  sim:
+    desc: Run 2,500 seeds of the simulator (flags follow --, as in ./task sim -- -seed 7 -seeds 1 -trace-steps)
+    cmd: go test ./integration/internal/sim -count=1 -v -timeout 0 -run '^TestFleets' -seeds 2500 {{.CLI_ARGS}}
+
+  mutate:
+    desc: Check that the simulator fails with each guard and fix removed
+    cmd: go test ./integration/internal/sim -count=1 -v -timeout 60m -run '^TestMutations' -mutate {{.CLI_ARGS}}
 
   fuzz:
     desc: Run each fuzz target for TIME, 30s unless given (packages follow --)

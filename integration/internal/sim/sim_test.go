@@ -62,4 +62,7 @@ func TestFleetsKeepThePromises(t *testing.T) {
 	}
 	workers.Wait()
 	t.Logf("%d seeds, %v simulated: %+v", ran, simulated.Round(time.Second), sum)
+	if ran >= ciSeeds && (sum.Hits < sum.Reads/2 || sum.Calm < sum.Reads/4 || sum.Excused > sum.Reads/1000) {
+		t.Error("the judges had too little to judge, or excused too much")
+	}
 }

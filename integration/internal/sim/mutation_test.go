@@ -1,0 +1,92 @@
+package sim
+
+import (
+	"encoding/json"
+	"flag"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+)
+
+var mutate = flag.Bool("mutate", false, "build the simulator with each mutation, and expect it to fail")
+
+// mutation takes one mechanism out of the product.
+type mutation struct {
+	name string
+	// breaks are the promises that rest on it.
+	breaks         []int
+	file, old, new string
+}
+
+var (
+	stale    = []int{1, 3, 4}
+	needless = []int{6}
+)
+
+var mutations = []mutation{
+	{"guard 1", stale, "tagindex/stamp.go", "case s.Epoch != epoch || s.Born > seq:", "case s.Born > seq:"},
+	{"guard 2", stale, "l2/lua/head.lua", "if newest > seq then return 'refused' end", ""},
+	{"guard 3", stale, "l2/lua/head.lua", "if seq < floor then return 'late' end", ""},
+	{"guard 4", stale, "coherence/guard.go", "if g.closed || g.parts[partition].memory.judge(key, tags, b) != Valid {", "if g.closed {"},
+	{"guard 5", stale, "coherence/guard.go", "return b.Tick > tick || (", "return true || ("},
+	{"guard 6", stale, "coherence/lease.go", "return now < v.leases[partition].L1", "return !v.closed"},
+	{"guard 7", stale, "internal/control/renewal.go", "m.leaseFromHead(p, r.askedAt)", "m.leaseFromHead(p, m.now)"},
+	{"guard 8", stale, "coherence/lease.go", "view := g.view.Load()\n\treturn view, read()", "found := read()\n\treturn g.view.Load(), found"},
+
+	{"progress has a time", stale, "internal/control/progress.go", "case done.Time == 0 || f.timeless:", "case same:\n\t\treturn true\n\tcase done.Time == 0:"},
+	{"a rewind is noticed", stale, "internal/control/stream.go", "stored == s.anchor.time || (", "true || ("},
+	{"a Set conflicts from its start", stale, "l2/set.go", "at < start.earliest {", "true {"},
+	{"a load holds the guard's memory", needless, "coherence/memory.go", "held := oldest.holds.Load() > 0", "held := false"},
+	{"a fill's ticket advances", needless, "coherence/guard.go", "k.Seq = p.complete", ""},
+	{"invalidations share a commit", needless, "internal/control/writes.go", "names < (maxPipeline-1)*scriptNames;", "names == 0;"},
+	{"a sender has time to finish", needless, "internal/control/writes.go", "return 2*m.cfg.Interval() + 4*m.redisTrip.usual", "return m.cfg.Interval() / 4"},
+}
+
+// apply returns the file's path, and its text with the mutation.
+func (m mutation) apply(t *testing.T) (path, text string) {
+	t.Helper()
+	path = must(filepath.Abs(filepath.Join("../../..", m.file)))
+	source := string(must(os.ReadFile(path)))
+	if n := strings.Count(source, m.old); n != 1 {
+		t.Fatalf("%s: %s has %q %d times, want once", m.name, m.file, m.old, n)
+	}
+	return path, strings.Replace(source, m.old, m.new, 1)
+}
+
+func TestMutationsFitTheCode(t *testing.T) {
+	for _, m := range mutations {
+		m.apply(t)
+	}
+}
+
+func TestMutationsAreFound(t *testing.T) {
+	if !*mutate {
+		t.Skip("builds the simulator once for each; run ./task mutate")
+	}
+	verdict := regexp.MustCompile(`seed \d+ breaks promise (\d).*`)
+	for _, m := range mutations {
+		t.Run(m.name, func(t *testing.T) {
+			path, text := m.apply(t)
+			mutant, overlay := filepath.Join(t.TempDir(), "mutant"), filepath.Join(t.TempDir(), "overlay.json")
+			replace := must(json.Marshal(map[string]map[string]string{"Replace": {path: mutant}}))
+			for name, data := range map[string][]byte{mutant: []byte(text), overlay: replace} {
+				if err := os.WriteFile(name, data, 0o600); err != nil {
+					t.Fatal(err)
+				}
+			}
+			out, err := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-count=1", "-overlay", overlay, "-run", "^TestFleetsKeepThePromises$").CombinedOutput()
+			found := verdict.FindSubmatch(out)
+			if err == nil || found == nil {
+				t.Fatalf("no promise was broken in %d seeds:\n%s", ciSeeds, out)
+			}
+			if t.Logf("%s", found[0]); !slices.Contains(m.breaks, must(strconv.Atoi(string(found[1])))) {
+				t.Errorf("want one of the promises %v broken", m.breaks)
+			}
+		})
+	}
+}
