@@ -15,7 +15,7 @@ func (in Delivered) step(m *Machine) {
 	}
 	s.noteLink(in.Link)
 	// A gap may hide a rewind, and a later time under a known sequence is one.
-	reused := s.seen.has(in.Seq) && in.Time > s.latest
+	reused := s.seen.has(in.Seq) && (in.Time > s.latest || (s.doubted && in.Time > s.consumed.Time))
 	if reused || in.Seq > s.seen.highest()+1 {
 		s.doubt()
 		m.want(&s.rounds)

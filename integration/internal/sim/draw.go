@@ -69,6 +69,29 @@ func Draw(seed uint64) World {
 	if d.chance(0.4) {
 		d.burst(stormy, false)
 	}
+	if d.NATS && d.chance(0.15) {
+		d.outage(d.between(stormy.From, stormy.To))
+	} else {
+		d.storm(stormy)
+	}
+	d.Quiet = stormy.To
+	for _, f := range d.Faults {
+		d.Quiet = max(d.Quiet, f.To)
+	}
+	d.Quiet += d.Recovery() + 2*time.Second
+	return d.World
+}
+
+// outage is a fault that L1 stays warm through.
+func (d *drawing) outage(at time.Duration) {
+	if d.chance(0.4) {
+		d.streamFault(pick(d.dice, Rewind, Redate), at)
+	} else {
+		d.add(Refused, Span{at, at + d.between(d.MaxStaleness, 4*d.MaxStaleness)}, Everyone, pick(d.dice, Everyone, Bus))
+	}
+}
+
+func (d *drawing) storm(stormy Span) {
 	if d.chance(0.3) {
 		d.Tombstones, d.LogBytes, d.StreamMessages = pick(d.dice, 0, 8*d.Partitions), pick(d.dice, 0, 2048*d.Partitions), pick(d.dice, 0, 20)
 	}
@@ -79,12 +102,6 @@ func Draw(seed uint64) World {
 		}
 		d.fault(at + d.between(0, d.MaxStaleness))
 	}
-	d.Quiet = stormy.To
-	for _, f := range d.Faults {
-		d.Quiet = max(d.Quiet, f.To)
-	}
-	d.Quiet += d.Recovery() + 2*time.Second
-	return d.World
 }
 
 func (d *drawing) member(join time.Duration) {

@@ -88,13 +88,14 @@ func (s *simulation) harmStream(f *Fault) {
 	switch f.Kind {
 	case Purge:
 		b.stream.Purge()
+		s.noteRemoved()
 	case Redate:
 		b.stream.ChangeCreated()
 	case Rewind:
 		b.stream.Rewind(f.Count)
-		lostAbove = b.stream.Info().Last
+		b.reused, lostAbove = max(b.reused, lostAbove), b.stream.Info().Last
 	default:
-		b.stream, lostAbove = nil, 0
+		b.stream, b.reused, lostAbove = nil, 0, 0
 	}
 	for _, msg := range b.stored {
 		if msg.lost == 0 && msg.Seq > lostAbove {

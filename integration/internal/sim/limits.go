@@ -8,7 +8,7 @@ import (
 // excuses reports whether a limit in docs/guarantees.md covers a read that began
 // at t and went against a fact. Each case names its limit.
 func (s *simulation) excuses(f *fact, reader *instance, t time.Duration) bool {
-	shard := s.shardOf(f.key.partition)
+	shard, lastLease := s.shardOf(f.key.partition), Span{t - s.MaxStaleness, t}
 	switch {
 	case f.kind == returned:
 		return false
@@ -21,12 +21,14 @@ func (s *simulation) excuses(f *fact, reader *instance, t time.Duration) bool {
 	// Failover: what an old primary takes reaches others by the stream alone.
 	case f.onReplaced:
 		return true
+	// Failover: the reader stays on the old primary, and cannot reach NATS.
+	case s.impaired(reader, Bus, lastLease) && s.faulty(lastLease, func(x *Fault) bool { return x.Kind == OldPrimary && x.touches(reader.index, shard) }):
+		return true
 	}
 	from, other := shard, Bus
 	if f.kind == inStream {
 		from, other = Bus, shard
 	}
-	lastLease := Span{t - s.MaxStaleness, t}
 	switch lost := f.message != nil && f.message.lost != 0 && f.message.lost < t; {
 	case f.message != nil && f.message.seenBy[reader.index] != 0 && f.message.seenBy[reader.index] < t && f.message.lost == 0:
 		return false

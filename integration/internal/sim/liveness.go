@@ -12,6 +12,8 @@ import (
 type load struct {
 	Span
 	by *instance
+	// forced is set if it took the fill lock from another, after waiting as long as it may.
+	forced bool
 }
 
 // calm reports whether promise 6 applies throughout a span: the servers and the
@@ -35,6 +37,17 @@ func (s *simulation) steady(during Span) bool {
 	})
 }
 
+// oneOutage reports whether L1 must stay warm throughout a world: only one server
+// ever fails, by refusing calls or by a rewind, and the other is near enough for a short lease.
+func (s *simulation) oneOutage() bool {
+	only := func(chosen func(*Fault) bool) bool {
+		return !s.faulty(Span{0, never}, func(f *Fault) bool { return !chosen(f) })
+	}
+	nats := only(func(f *Fault) bool { return f.Server == Bus && (f.Kind == Refused || f.Kind == Rewind || f.Kind == Redate) })
+	redis := only(func(f *Fault) bool { return f.Server != Bus && f.Kind == Refused }) && s.NATS && !s.Strict
+	return (nats || redis) && !s.overCapacity() && s.longestTrip() < s.MaxStaleness/16
+}
+
 // written reports whether an invalidation of a key was under way during a span.
 func (s *simulation) written(k *key, during Span) bool {
 	return slices.ContainsFunc(k.writes, func(w *write) bool {
@@ -56,9 +69,11 @@ func (s *simulation) pausedBetween(from, to time.Duration) bool {
 // beginLoad fails a load that an earlier one should have spared.
 func (s *simulation) beginLoad(in *instance, k *key, forced bool) *load {
 	s.result.Loads++
+	run := &load{Span{s.now, never}, in, forced}
 	s.note(k, "%v loads version %d of %v, for %s", in, k.version, k, seconds(k.Load))
 	for _, l := range slices.Backward(k.loads) {
 		since := Span{l.From - 2*s.longestTrip(), s.now}
+		forced = forced || l.forced
 		switch stored := min(l.To, s.now) + s.longestTrip(); {
 		case l.by != in && (!k.shared || forced || l.by.serving.To < stored):
 		case s.now > stored+k.ttl-time.Second:
@@ -66,8 +81,8 @@ func (s *simulation) beginLoad(in *instance, k *key, forced bool) *load {
 			s.fail(6, k, "%v loads %v again, which %v loaded at %s and nobody invalidated", in, k, l.by, seconds(l.From))
 		}
 	}
-	k.loads = append(k.loads, &load{Span{s.now, never}, in})
-	return k.loads[len(k.loads)-1]
+	k.loads = append(k.loads, run)
+	return run
 }
 
 // judgeWarmth fails a read that left L1, or waited, without a reason.
@@ -79,6 +94,9 @@ func (s *simulation) judgeWarmth(in *instance, k *key, got *result, began time.D
 		if (got.tier != fromL1 || waited > 0) && s.now < last.made+k.ttl-time.Second && !s.written(k, since) {
 			s.fail(6, k, "a read of %v on %v took %s and went to %s, though L1 held it at %s", k, in, seconds(waited), got.tier, seconds(last.at))
 		}
+	}
+	if last.at != 0 && last.at < began && len(k.writes) == 0 && k.window == 0 && s.oneOutage() && got.tier != fromL1 {
+		s.fail(3, k, "a read of %v on %v went to %s in an outage of one server, though L1 held it at %s", k, in, got.tier, seconds(last.at))
 	}
 	if got.tier == fromL1 {
 		s.result.Hits++

@@ -28,13 +28,16 @@ type broker struct {
 	// commits holds what each position in Redis claims, for when its event is stored.
 	commits map[coherence.Position][]claim
 	inboxes []func(data []byte)
+	// Sequences up to reused have had another message. reusing are the messages that have one now.
+	reused  uint64
+	reusing []*stored
 }
 
 // stored is a message that the stream has, or had.
 type stored struct {
 	control.Message
 	at time.Duration
-	// lost is when a rewind or a deletion took it, or zero.
+	// lost is when it went without a trace, or zero.
 	lost   time.Duration
 	seenBy [maxMembers]time.Duration
 }
@@ -51,6 +54,10 @@ func (s *simulation) publish(out control.Outgoing) (uint64, error) {
 	}
 	msg := &stored{Message: control.ParseMessage(subjects, m.Seq, m.Time, m.Subject, "", m.Data), at: s.now}
 	b.stored[m.ID()] = msg
+	if m.Seq <= b.reused {
+		b.reusing = append(b.reusing, msg)
+	}
+	s.noteRemoved()
 	s.streamed(msg)
 	var listening []*instance
 	for _, in := range s.instances {
@@ -67,6 +74,16 @@ func (s *simulation) publish(out control.Outgoing) (uint64, error) {
 		in.push(func() { in.assign(m.Seq) })
 	}
 	return m.Seq, nil
+}
+
+// noteRemoved is for a purge and for ageing out. Either leaves a gap that instances
+// notice, unless they know the sequence from before a rewind.
+func (s *simulation) noteRemoved() {
+	for _, msg := range s.broker.reusing {
+		if msg.lost == 0 && msg.Seq < s.broker.stream.Info().First {
+			msg.lost = s.now
+		}
+	}
 }
 
 // route is for a message that nobody acknowledges.
