@@ -28,6 +28,8 @@ type instance struct {
 	name  string
 	// serving is from the end of Open until the start of Close, or a crash.
 	serving Span
+	// degraded is set if it opened without a server. What it loads until then, it drops.
+	degraded bool
 
 	cfg     control.Config
 	machine *control.Machine
@@ -103,7 +105,7 @@ func (in *instance) open() {
 	}
 	done := in.call(func(id control.CallID) control.Input { return control.Open{ID: id} })
 	s.note(nil, "%v opens: %v", in, errors.Join(done.Err, done.StreamErr))
-	in.serving.From = s.now
+	in.serving.From, in.degraded = s.now, done.Err != nil || done.StreamErr != nil
 	s.judgeOpen(in)
 }
 

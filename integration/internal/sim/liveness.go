@@ -95,7 +95,8 @@ func (s *simulation) judgeWarmth(in *instance, k *key, got *result, began time.D
 			s.fail(6, k, "a read of %v on %v took %s and went to %s, though L1 held it at %s", k, in, seconds(waited), got.tier, seconds(last.at))
 		}
 	}
-	if last.at != 0 && last.at < began && len(k.writes) == 0 && k.window == 0 && s.oneOutage() && got.tier != fromL1 {
+	untouched := last.at != 0 && last.at < began && len(k.writes) == 0 && k.window == 0
+	if untouched && got.tier != fromL1 && !in.degraded && s.oneOutage() {
 		s.fail(3, k, "a read of %v on %v went to %s in an outage of one server, though L1 held it at %s", k, in, got.tier, seconds(last.at))
 	}
 	if got.tier == fromL1 {
