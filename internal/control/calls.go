@@ -142,6 +142,10 @@ func (m *Machine) advanceSync(c *call) (done Done, ended bool) {
 }
 
 func (m *Machine) advanceAssigned(c *call) (done Done, ended bool) {
+	// A stream that was rewound or made anew has no such request, and others wait behind it.
+	if s := &m.stream; s.caughtUp > c.mark && s.info.Last < c.seq {
+		return Done{Err: Unavailable(errUnsettled)}, true
+	}
 	ended = true
 	for _, p := range m.parts {
 		if m.vouchable(p).Seq >= c.seq {

@@ -48,7 +48,12 @@ func failoverOf(shard int) func(*Fault) bool {
 // impaired reports whether a link was faulty, or a call that a fault had caught
 // could still be waiting.
 func (s *simulation) impaired(in *instance, server int, during Span) bool {
-	if server == Bus && !s.NATS {
+	l := in.nats
+	if server != Bus {
+		l = in.redis[server]
+	}
+	waits := func(call Span) bool { return call.extended(s.Interval() + s.longestTrip()).overlaps(during) }
+	if (server == Bus && !s.NATS) || slices.ContainsFunc(l.lost, waits) {
 		return true
 	}
 	return slices.ContainsFunc(s.Faults, func(f Fault) bool {

@@ -186,7 +186,8 @@ func (s *simulation) judgeEnd() {
 	s.judgeDurability()
 	alive := false
 	for _, in := range s.instances {
-		if in.End != 0 {
+		// The first check of the stream has five timeouts, and a fault may have caught it.
+		if in.End != 0 || (in.serving.From == never && s.now < in.Join+5*s.Timeout+s.Recovery()) {
 			continue
 		}
 		if alive = true; in.serving.From == never {

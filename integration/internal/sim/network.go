@@ -27,6 +27,8 @@ type link struct {
 	trip           time.Duration
 	// A connection keeps its order, so these are the last arrivals each way.
 	up, down time.Duration
+	// lost are the waits for calls that a broken connection took with it.
+	lost []Span
 }
 
 func (l *link) suffers(kind FaultKind) *Fault {
@@ -74,9 +76,11 @@ func (l *link) call(serve func()) error {
 		return errRefused
 	}
 	var replied signal
-	caller := t.of
+	caller, waiting := t.of, Span{s.now, t.deadline}
 	answer := func() {
-		serve()
+		if serve(); l.refused() {
+			l.lost = append(l.lost, waiting)
+		}
 		l.receive(caller, replied.fire)
 	}
 	l.send(func() {
