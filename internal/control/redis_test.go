@@ -1,0 +1,104 @@
+package control_test
+
+import (
+	"errors"
+	"testing"
+
+	"github.com/alicebob/miniredis/v2"
+	"github.com/redis/go-redis/v9"
+
+	"github.com/knell/knell/bus"
+	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/internal/redisio"
+	"github.com/knell/knell/l2"
+)
+
+var errDown = errors.New("out of reach")
+
+// redisServer runs the real scripts. It has no INFO, so the machine takes any new
+// epoch for a failover.
+type redisServer struct {
+	*miniredis.Miniredis
+	store *l2.Store
+	// down cuts off the machine, and not its peer.
+	down bool
+}
+
+func newRedis(t *testing.T, cfg control.Config) *redisServer {
+	server := miniredis.RunT(t)
+	client := redis.NewClient(&redis.Options{Addr: server.Addr()})
+	t.Cleanup(func() { _ = client.Close() })
+	return &redisServer{Miniredis: server, store: l2.New(client, l2.Options{Namespace: "ns", Settings: cfg.Settings})}
+}
+
+func (s *script) store() *l2.Store {
+	s.redis.SetTime(s.wallClock())
+	return s.redis.store
+}
+
+// askRedis returns nil for an effect that is not a call to Redis.
+func (s *script) askRedis(e control.Effect) control.Input {
+	switch call, ok := e.(control.RedisCall); {
+	case !ok:
+		return nil
+	case s.redis.down:
+		return redisio.Failed(call, errDown)
+	default:
+		return redisio.Perform(s.t.Context(), s.store(), call)
+	}
+}
+
+// failOver moves the machine to an empty server, and returns the old one.
+func (s *script) failOver() (old *redisServer) {
+	old, s.redis = s.redis, newRedis(s.t, s.cfg)
+	return old
+}
+
+func (s *script) head(partition int) l2.Head {
+	s.t.Helper()
+	var r l2.Renewal
+	r.Partition = partition
+	return s.peerRenews(r).Head
+}
+
+func (s *script) peerRenews(r l2.Renewal) l2.Renewed {
+	s.t.Helper()
+	r.Overdue = control.RetiredFor // The peer takes over no operation.
+	renewed, err := s.store().Renew(s.t.Context(), r)
+	equal(s.t, "the peer's renewal", err, nil)
+	return renewed
+}
+
+// peerRegisters gives another Strict instance a new lease.
+func (s *script) peerRegisters(name string) { s.peerRenews(l2.Renewal{Instance: name}) }
+
+// peerVouches tells Redis that all the requests in the stream are committed.
+func (s *script) peerVouches() {
+	s.t.Helper()
+	head := s.head(0)
+	s.peerRenews(l2.Renewal{Known: l2.Known{Position: head.Position}, Vouched: s.nats.end(), Replaces: &head.Requests.Stream})
+}
+
+// peerCommits commits in partition 0, and returns the event without publishing it.
+func (s *script) peerCommits(names string) bus.Event {
+	s.t.Helper()
+	return s.peerCommitsOp(names, "")
+}
+
+// peerCommitsOp also leaves the record of an operation, unless op is empty.
+func (s *script) peerCommitsOp(names, op string) bus.Event {
+	s.t.Helper()
+	peer := s.cfg
+	peer.Instance = "peer"
+	e := peer.Event(change(names), control.Origin{})
+	commits, err := s.store().Invalidate(s.t.Context(), l2.Known{}, l2.Invalidation{Change: e.Change, Payload: e.Payload(), Op: op})
+	equal(s.t, "the peer's commit", err, nil)
+	e.Position = commits[0].Position
+	return e
+}
+
+// hasProgress wants the head to say that requests are committed up to a sequence.
+func (s *script) hasProgress(seq uint64) {
+	s.t.Helper()
+	equal(s.t, "the head's progress", s.head(0).Requests.Seq, seq)
+}
