@@ -6,7 +6,8 @@
  * an older value. Settled means that the instance has applied it (Strict, or
  * its own), or that a whole lease has passed (Bounded).
  *
- * -DDROP=n removes guard n of docs/guarantees.md. */
+ * -DDROP=n removes guard n of docs/guarantees.md or, from 9 on, a condition for
+ * moving a fill's claim forward. */
 
 #define MISSING_STAMP   1
 #define TAG_TOMBSTONE   2
@@ -16,6 +17,9 @@
 #define LEASE           6
 #define LEASE_FROM_ASK  7
 #define LEASE_THEN_READ 8
+#define CLAIM_GAPLESS   9
+#define CLAIM_UNSTRUCK  10
+#define CLAIM_THEN_ASK  11
 
 #define WRITES 2
 #define FAULTS 1
@@ -33,8 +37,10 @@ bool tombs = true; byte floor, tomb;
  * elapsed <= n. */
 byte elapsed, leaseFrom;
 
-/* The tracker. A basis is a sequence and the number of strikes before it. */
-byte known = 1, highest, mark, strikes;
+/* The tracker. applied has a bit for each event of the known epoch, of which
+ * there are at most three. A basis is a sequence and the number of strikes
+ * before it. */
+byte known = 1, applied, mark, strikes;
 bool l1; byte l1Val, l1Seq;
 
 /* The running flight, and the result that a caller who waited for it was given.
@@ -43,6 +49,9 @@ byte basisSeq, basisTick;
 bool called, late, waiting, returned;
 bool gotLate, gotRefused; byte gotVal, gotSeq, gotTick;
 
+#define UPTO(s)  ((1 << (s)) - 1)
+#define HIGHEST  (applied & 4 -> 3 : (applied & 2 -> 2 : applied))
+#define GAPLESS  (applied & 1 -> (applied & 2 -> HIGHEST : 1) : 0)
 #define LEASED   (DROP == LEASE || leaseFrom >= elapsed)
 #define VALID(s, tick) (tick == strikes && s >= mark)
 #define STAMPED  (stamp -> born <= entrySeq : DROP == MISSING_STAMP && tomb <= entrySeq)
@@ -53,6 +62,7 @@ inline dropL1() { l1 = false; l1Val = 0; l1Seq = 0 }
 inline dropEntry() { entry = false; entryVal = 0; entrySeq = 0; entryEpoch = 0 }
 inline dropStamp() { stamp = false; born = 0 }
 inline atLeast(x, y) { x = (x < y -> y : x) }
+inline note(events) { applied = applied | events }
 inline strike() { strikes++; dropL1() }
 
 inline invalidate(s) {
@@ -65,7 +75,7 @@ inline commit() {
     seq++
 }
 
-inline begin() { basisSeq = highest; basisTick = strikes; e = known; late = called }
+inline begin() { basisSeq = HIGHEST; basisTick = strikes; e = known; late = called }
 
 active proctype writer() provided (!returned) {
     byte e, s;
@@ -79,9 +89,9 @@ active proctype writer() provided (!returned) {
         }
         atomic {
             if
-            :: e == known -> invalidate(s); atLeast(highest, s) /* at once, even past a gap */
+            :: e == known -> invalidate(s); note(1 << (s - 1)) /* at once, even past a gap */
             :: e != known -> strike()
-            :: elapsed = db                                /* lost */
+            :: elapsed = db                                    /* lost */
             fi;
             settled = db; e = 0; s = 0
         }
@@ -97,7 +107,7 @@ active [FAULTS] proctype fault() provided (!returned) {
         :: tombs = false; tomb = 0
         :: epoch++; seq = 0; touched = 0; tombs = false; floor = 0; tomb = 0; dropStamp()
         /* Another key's event, past a gap, raises tickets above a missing one. */
-        :: epoch == known && highest < seq -> commit(); highest = seq
+        :: epoch == known && HIGHEST < seq -> commit(); note(1 << (seq - 1))
         fi
     }
 }
@@ -108,8 +118,8 @@ active proctype renewer() provided (!returned) {
     :: atomic { e = epoch; s = seq; t = touched; from = db }
         atomic {
             if
-            :: e != known -> known = e; highest = s; mark = s; strike()
-            :: else -> invalidate(t); atLeast(highest, s)
+            :: e != known -> known = e; applied = UPTO(s); mark = s; strike()
+            :: else -> invalidate(t); note(UPTO(s))
             fi;
             leaseFrom = (DROP == LEASE_FROM_ASK -> db : from);
             e = 0; s = 0; t = 0; from = 0
@@ -118,8 +128,8 @@ active proctype renewer() provided (!returned) {
 }
 
 active proctype flight() provided (!returned) {
-    byte v, e, claim;
-    bool read, refused;
+    byte v, e, claim, q;
+    bool read, refused, unstruck;
     do
     :: atomic { begin(); if :: read = LEASED :: skip /* Redis is out of reach. */ fi }
         atomic {
@@ -135,6 +145,18 @@ active proctype flight() provided (!returned) {
             begin();
             if :: read -> atLeast(basisSeq, claim) :: else -> e = 0; claim = 0 fi;
             v = db
+        }
+        /* The claim moves over the events that were applied during the load. */
+#if DROP == CLAIM_THEN_ASK
+        unstruck = VALID(basisSeq, basisTick);
+#endif
+        atomic {
+            if
+            :: read && e == known && (VALID(basisSeq, basisTick) || unstruck || DROP == CLAIM_UNSTRUCK) ->
+                q = (DROP == CLAIM_GAPLESS -> HIGHEST : GAPLESS); atLeast(claim, q)
+            :: else
+            fi;
+            q = 0; unstruck = false
         }
         atomic {
             if
