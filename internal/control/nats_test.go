@@ -89,11 +89,13 @@ func (s *script) storeMessage(subject string, data []byte) (seq uint64) {
 	return msg.Seq
 }
 
+func request(names string) []byte { return bus.EncodeRequest(change(names)) }
+
 // peerRequests stores one request for each argument.
 func (s *script) peerRequests(requests ...string) outcome {
 	s.t.Helper()
 	for _, names := range requests {
-		s.storeMessage(s.cfg.Subjects.Requests(), bus.EncodeRequest(change(names)))
+		s.storeMessage(s.cfg.Subjects.Requests(), request(names))
 	}
 	return s.step()
 }

@@ -2,6 +2,7 @@ package control_test
 
 import (
 	"errors"
+	"strings"
 	"testing"
 
 	"github.com/alicebob/miniredis/v2"
@@ -29,6 +30,15 @@ func newRedis(t *testing.T, cfg control.Config) *redisServer {
 	client := redis.NewClient(&redis.Options{Addr: server.Addr()})
 	t.Cleanup(func() { _ = client.Close() })
 	return &redisServer{Miniredis: server, store: l2.New(client, l2.Options{Namespace: "ns", Settings: cfg.Settings})}
+}
+
+// evict removes the keys whose names end that way.
+func (r *redisServer) evict(suffix string) {
+	for _, key := range r.Keys() {
+		if strings.HasSuffix(key, suffix) {
+			r.Del(key)
+		}
+	}
 }
 
 func (s *script) store() *l2.Store {

@@ -234,6 +234,15 @@ func (s *script) hasLeases(l1, l2 time.Duration) {
 	}
 }
 
+// keyIn returns a key of that partition.
+func (s *script) keyIn(partition int) string {
+	for i := 0; ; i++ {
+		if key := fmt.Sprint("c:", i); coherence.PartitionOf(key, s.cfg.Partitions) == partition {
+			return key
+		}
+	}
+}
+
 type tiers string
 
 const (
