@@ -77,9 +77,6 @@ func (in *Instance) Write(ctx context.Context, w Write) (Written, error) {
 	}
 	write.Since = in.Guard.Advance(ticket, w.Key, slices.Concat(w.tags(), write.Tags)).Position
 	write.Elapsed = func() time.Duration { return in.Clock.Now().Sub(w.Start.at) }
-	if w.Seen != nil {
-		ticket = w.Seen.Ticket
-	}
 	c, err := guarded(ctx, p, func(ctx context.Context) (l2.Commit, error) { return in.store.Set(ctx, p.known(), write) })
 	switch {
 	case err == nil && c.Status == l2.Conflict:
