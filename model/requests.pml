@@ -19,7 +19,7 @@
 #define MARKER_CATCHES_UP  9
 #define MARKER_AFTER_CUT   10
 #define MARKER_AFTER_LOSS  11
-#define CONSUMED_PROGRESS  12
+#define TOLD_STILL_STRIKES 12
 #define HEAD_LIFTS_HOLE    13
 
 #define WRITES 2
@@ -36,7 +36,7 @@ byte head, progress, entry = 1;
 byte stream[WRITES], length, purged;
 
 /* debts has a bit for each stream sequence that is a request or a hole. */
-typedef Instance { byte through, skippable, committed, debts, holes }
+typedef Instance { byte through, done, told, debts, holes }
 Instance inst[2];
 
 /* Instance 0 reads, and loads once. Instance 1 is only a third party. The leases
@@ -72,28 +72,27 @@ inline apply(s) {
     if :: READER -> atLeast(applied, s); if :: l1Seq < s -> dropL1() :: else fi :: else fi
 }
 
-inline noteProgress(p) {
-    atLeast(I.committed, p);
-    I.debts = I.debts & ~UPTO(I.committed); I.holes = I.holes & I.debts
-}
+/* Any reply settles requests. Only a head that was caught up to lifts holes. */
+inline tell() { I.told = progress; I.debts = I.debts & ~UPTO(progress) | I.holes }
+inline liftHoles() { I.holes = I.holes & ~UPTO(progress) }
 
 inline renew() {
     n = (I.debts && DROP != DEBT_STOPS_VOUCH -> FIRSTDEBT - 1 : I.through);
     if :: ONLINE -> atLeast(progress, n) :: else fi;
     apply(head);
     if :: READER -> read = true; unproven = unproven && I.holes & ~UPTO(progress) :: else fi;
-    noteProgress(progress); I.skippable = progress; n = 0
+    liftHoles(); tell(); I.done = progress; n = 0
 }
 
 inline consume() {
     n = 1 << I.through; I.through++;
     if
-    :: I.through <= purged ->
+    :: I.through <= purged && I.through > I.done ->
         unproven = unproven || READER && DROP != MARKER_AFTER_LOSS;
-        if :: I.through > I.committed && DROP != HOLE_IS_DEBT -> I.debts = I.debts | n; I.holes = I.holes | n :: else fi
+        if :: DROP != HOLE_IS_DEBT -> I.debts = I.debts | n; I.holes = I.holes | n :: else fi
     :: I.through > purged && stream[I.through - 1] -> n = stream[I.through - 1]; apply(n)
-    :: I.through > purged && !stream[I.through - 1] && I.through > I.committed ->
-        I.debts = I.debts | n;
+    :: I.through > purged && !stream[I.through - 1] && I.through > (DROP == TOLD_STILL_STRIKES -> I.told : I.done) ->
+        if :: I.through > I.told -> I.debts = I.debts | n :: else fi;
         if :: DROP != REQUEST_STRIKES -> strike() :: else fi
     :: else
     fi;
@@ -103,12 +102,10 @@ inline consume() {
 /* The script skips what another committer has begun, and reports the progress. */
 inline settle() {
     if
-    :: progress < FIRSTDEBT -> head++; entry = 0; progress = I.through; apply(head)
-    :: else
+    :: progress < FIRSTDEBT -> head++; entry = 0; progress = I.through; apply(head); liftHoles()
+    :: else -> if :: DROP == HEAD_LIFTS_HOLE -> liftHoles() :: else fi
     fi;
-    n = (progress > I.through && DROP != CONSUMED_PROGRESS -> I.through : progress);
-    if :: !I.holes || DROP == HEAD_LIFTS_HOLE -> noteProgress(n) :: else fi;
-    n = 0
+    tell()
 }
 
 inline serve(v, byRedis) {
@@ -116,7 +113,7 @@ inline serve(v, byRedis) {
 }
 
 inline restart() {
-    I.through = 0; I.skippable = 0; I.committed = 0; I.debts = 0; I.holes = 0;
+    I.through = 0; I.done = 0; I.told = 0; I.debts = 0; I.holes = 0;
     if
     :: READER -> applied = 0; cut = false; unproven = false; dropL1(); endLoad(); if :: elapsed -> endLeases() :: else fi
     :: else
@@ -134,7 +131,7 @@ active [2] proctype instance() {
         if :: READER || DROP != ANYONE_COMMITS -> settle() :: else fi }
 
     :: d_step { ONLINE && I.through < length -> consume() }
-    :: d_step { ONLINE && I.through < I.skippable -> I.through = I.skippable }
+    :: d_step { ONLINE && I.through < I.done -> I.through = I.done }
     :: d_step { faults < FAULTS -> faults++; restart() }
     od
 }
