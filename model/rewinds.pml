@@ -6,8 +6,9 @@
  * judged, and the run ends before it is committed.
  *
  * Properties: a check that found the request in the stream ends with it as a debt.
- * So does its live delivery. That debt is never settled, even if the stream loses
- * the request. And all the progress that the instance reports is HONEST.
+ * So does its live delivery, unless a later message came first. That debt is never
+ * settled, even if the stream loses the request. And all the progress that the
+ * instance reports is HONEST.
  *
  * The last lets one instance stand for a fleet: each head that it reads may hold
  * any honest progress, whoever wrote it and however late the write arrived.
@@ -172,7 +173,7 @@ active proctype instance() {
         :: !REUSED && wire > before.time && (wireLink == link || DROP == OLD_MESSAGE) -> take(wire)
         :: else -> if :: wire == request -> debt = owed; coveredAt = 0 :: else fi
         fi;
-        assert(wire != request || debt != none || lostAt);
+        assert(wire != request || debt != none || lostAt || wire < latest);
         wire = 0; wireLink = 0 }
 
     /* A gap in the feed, or a check that fails. */

@@ -37,7 +37,7 @@ func TestMalformedMessageDropsL1OnlyIfItsFormatIsNewer(t *testing.T) {
 	s := opened(t)
 	s.storeMessage(s.cfg.Subjects.Requests(), []byte("nonsense"))
 	s.step().gives("log malformed message").givesNo("strike")
-	s.storeMessage(s.cfg.Subjects.Requests(), []byte(`{"v":2}`))
+	s.storeMessage(s.cfg.Subjects.Events(), []byte(`{"v":2}`))
 	s.step().gives("strike everything")
 }
 
