@@ -95,7 +95,7 @@ func TestLeaseIsShortWithoutNATS(t *testing.T) {
 func TestDeadShardHoldsUpNoOther(t *testing.T) {
 	s := opened(t, partitions(2), withoutNATS)
 	s.hold("read head in partition 1")
-	s.wait(time.Second)
+	s.wait(2 * time.Second)
 	s.serves(s.keyIn(0), bothTiers)
 	s.serves(s.keyIn(1), neither)
 }

@@ -21,7 +21,7 @@ func withCommittedRequests(t *testing.T) *script {
 
 func TestRewindIsNoticedFromAShorterStream(t *testing.T) {
 	s := withCommittedRequests(t)
-	s.nats.rewind(1)
+	s.nats.messages = s.nats.messages[:1] // Without a reconnect.
 	s.missRequests("c:a")
 	s.wait(time.Second).gives("strike c:a", "commit c:a").givesNo("strike everything", "commit everything")
 	s.serves("c:a", bothTiers)
