@@ -6,9 +6,8 @@
  * judged, and the run ends before it is committed.
  *
  * Properties: a check that found the request in the stream ends with it as a debt.
- * So does its live delivery, unless a later message came first. That debt is never
- * settled, even if the stream loses the request. And all the progress that the
- * instance reports is HONEST.
+ * So does its live delivery. That debt is never settled, even if the stream loses
+ * the request. And all the progress that the instance reports is HONEST.
  *
  * The last lets one instance stand for a fleet: each head that it reads may hold
  * any honest progress, whoever wrote it and however late the write arrived.
@@ -30,6 +29,7 @@
 #define OWED_STOPS_VOUCH    13
 #define SETTLE_IN_SIGHT     14
 #define COVERED_STOPS_VOUCH 15
+#define REUSED_IN_DOUBT     16
 
 #define MESSAGES 3
 #define REWINDS  2
@@ -58,7 +58,7 @@ bool due;
 #define COVERS(n, t, msg) (seqOf[msg] <= n && (msg <= t || DROP == TIME_COVERS))
 #define HAS(s)    (seen & 1 << (s))
 #define STORED    (request && !lostAt)
-#define REUSED    (HAS(seqOf[wire]) && wire > latest && DROP != REUSED_SEQUENCE)
+#define REUSED    (HAS(seqOf[wire]) && wire > (doubted && DROP != REUSED_IN_DOUBT -> consumed.time : latest) && DROP != REUSED_SEQUENCE)
 #define OUTDATED  (link > infoLink && DROP != OLD_ANSWER)
 
 /* Progress covers the request only if its writer knew nothing but a later history. */
@@ -173,7 +173,7 @@ active proctype instance() {
         :: !REUSED && wire > before.time && (wireLink == link || DROP == OLD_MESSAGE) -> take(wire)
         :: else -> if :: wire == request -> debt = owed; coveredAt = 0 :: else fi
         fi;
-        assert(wire != request || debt != none || lostAt || wire < latest);
+        assert(wire != request || debt != none || lostAt);
         wire = 0; wireLink = 0 }
 
     /* A gap in the feed, or a check that fails. */

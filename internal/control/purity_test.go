@@ -57,7 +57,9 @@ func checkPure(t *testing.T, name string, also usable) {
 	positions := token.NewFileSet()
 	file, err := parser.ParseFile(positions, name, nil, parser.SkipObjectResolution)
 	equal(t, "parsing "+name, err, nil)
-	refuse := func(n ast.Node, what string) { t.Errorf("%v: %s is not allowed here", positions.Position(n.Pos()), what) }
+	refuse := func(n ast.Node, what string) {
+		t.Errorf("%v: %s is not allowed here", positions.Position(n.Pos()), what)
+	}
 
 	imported := make(map[string]*regexp.Regexp)
 	for _, spec := range file.Imports {

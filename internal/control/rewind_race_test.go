@@ -90,3 +90,12 @@ func TestRewindJustAsACheckBeginsIsNoticed(t *testing.T) {
 	s.peerRequests("c:b")
 	s.wait(time.Second).gives("strike c:a")
 }
+
+func TestRequestUnderAReusedSequenceHoldsThoughALaterMessageCameFirst(t *testing.T) {
+	s := withCommittedRequests(t)
+	s.nats.rewind(2)
+	s.missRequests("c:a")
+	s.hold("check stream")
+	s.peerRequests("c:b")
+	s.step(control.Delivered{Message: s.nats.messages[2], Link: s.nats.link}).gives("strike c:a", "commit c:a")
+}
