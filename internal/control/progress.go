@@ -230,7 +230,9 @@ func (m *Machine) progressTold(p *partition, done l2.Progress) {
 // Only that may lift a hole, whose requests the instance knows by their events alone.
 func (m *Machine) progressInHead(p *partition, done l2.Progress) {
 	p.progress.done = done
-	m.forgive(&p.ledger.heard, func(d *debt) bool { return d.kind != request && d.kind != covered && m.stream.coversGone(done, d.first, d.last) })
+	m.forgive(&p.ledger.heard, func(d *debt) bool {
+		return d.kind != request && d.kind != covered && m.stream.coversGone(done, d.first, d.last)
+	})
 	m.progressTold(p, done)
 	m.compareStreams(p)
 	m.reviewDebts(p)
