@@ -87,10 +87,9 @@ func (s *simulation) beginLoad(in *instance, k *key, forced bool) *load {
 
 // judgeWarmth fails a read that left L1, or waited, without a reason.
 func (s *simulation) judgeWarmth(in *instance, k *key, got *result, began time.Duration) {
-	last := k.hit[in.index]
+	last, waited := k.hit[in.index], s.now-began-s.current.stalled
 	if since := (Span{last.at, s.now}); last.at != 0 && last.at < began && s.calm(since, in.index) {
 		s.result.Calm++
-		waited := s.now - began - s.current.stalled
 		if (got.tier != fromL1 || waited > 0) && s.now < last.made+k.ttl-time.Second && !s.written(k, since) {
 			s.fail(6, k, "a read of %v on %v took %s and went to %s, though L1 held it at %s", k, in, seconds(waited), got.tier, seconds(last.at))
 		}
@@ -101,7 +100,7 @@ func (s *simulation) judgeWarmth(in *instance, k *key, got *result, began time.D
 	}
 	if got.tier == fromL1 {
 		s.result.Hits++
-		if !got.stale {
+		if !got.stale && waited == 0 {
 			k.hit[in.index] = answer{at: began, value: got.Value}
 		}
 	}
