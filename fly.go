@@ -61,23 +61,22 @@ func (c *Cache[K, V]) consult(ctx context.Context, flights []*flight[K, V]) (ope
 			open = append(open, f)
 		}
 	}
-	for i, r := range c.in.StartReads(ctx, queries) {
+	c.in.ReadAll(ctx, queries, func(i int, read instance.Read, err error) {
 		f := asking[i]
-		read, err := r.Wait(ctx)
 		// If only the leader gave up, the flight's own goroutine reads again.
 		if f.read, f.readOK = nil, ctx.Err() == nil; err != nil {
 			open = append(open, f)
-			continue
+			return
 		}
 		f.read, f.readOK = &read, true
 		found := c.take(f.ref, &read)
 		if found != nil && c.suits(f, found) {
 			c.land(f, found)
-			continue
+			return
 		}
 		f.stale.Store(found)
 		open = append(open, f)
-	}
+	})
 	return open
 }
 

@@ -53,7 +53,7 @@ func (c *Cache[K, V]) Peek(ctx context.Context, key K) (Item[V], error) {
 	}
 	found := c.resident(ctx, r)
 	if c.shared && (found == nil || found.stale) {
-		if read, err := c.in.StartRead(ctx, c.query(r)).Wait(ctx); err == nil {
+		if read, err := c.in.Query(ctx, c.query(r)); err == nil {
 			found = c.take(r, &read)
 		} else {
 			found = c.residentNow(r)

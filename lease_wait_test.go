@@ -1,14 +1,18 @@
 package knell
 
 import (
+	"context"
 	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/testkit/testenv"
 )
+
+var hourTimeout = withConfig(func(cfg *Config) { cfg.Timeout = time.Hour })
 
 // joinStuck returns an instance with the keys below count warm and out of date.
 // Its lease has lapsed, and no renewal can end, since reads of the log hang.
@@ -46,14 +50,37 @@ func TestGetLoadsWhileItsRenewalIsStuck(t *testing.T) {
 }
 
 func TestGetManyLoadsWhileEveryRenewalIsStuck(t *testing.T) {
-	keys := make([]int, 64)
-	for key := range keys {
-		keys[key] = key
-	}
-	a := newFleet(t).joinStuck(16, len(keys))
-	values, err := a.GetMany(a.ctx, keys...)
-	must(t, err)
-	for _, key := range keys {
-		equal(t, "value", values[key], "new")
-	}
+	newFleet(t).joinStuck(16, 64).expectAll(64, "new")
+}
+
+// The lease and Timeout are an hour, so a read that returns has not waited.
+func TestReadsWaitAQuarterOfALeaseForASilentRedis(t *testing.T) {
+	f := newFleet(t)
+	a := f.join(hourTimeout)
+	f.warm(a, 1)
+	f.db.put(0, "new")
+	a.redisLink.Drop(link.Both)
+	defer a.redisLink.Heal()
+	a.pause()
+
+	ctx, cancel := context.WithCancel(f.ctx)
+	first := a.startWith(ctx, 0)
+	a.until("the read to wait", func(s Stats) bool { return s.Lapses > 0 })
+	cancel()
+	wantErr(t, second(first.wait()), context.Canceled)
+	equal(t, "loads while a lease may come", f.db.loads.Load(), 1)
+
+	a.client.in.Clock.Skip(testStaleness / 4)
+	wantErr(t, second(a.Peek(f.ctx, 0)), ErrMiss)
+	a.expect(0, "new", FromLoader)
+}
+
+func TestReadDoesNotWaitOutASilentNATS(t *testing.T) {
+	f := newFleet(t)
+	a := f.join(hourTimeout)
+	f.warm(a, 1)
+	a.natsLink.Drop(link.Both)
+	defer a.natsLink.Heal()
+	a.pause()
+	a.expect(0, "old", FromL1) // Redis alone gives it a lease.
 }

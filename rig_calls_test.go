@@ -61,3 +61,17 @@ func atMost[T int | int64 | uint64](t *testing.T, what string, got, limit T) {
 		t.Fatalf("%s: got %d, want at most %d", what, got, limit)
 	}
 }
+
+// expectAll reads the keys below count in one call.
+func (n *node) expectAll(count int, value string) {
+	n.t.Helper()
+	keys := make([]int, count)
+	for key := range keys {
+		keys[key] = key
+	}
+	values, err := n.GetMany(n.ctx, keys...)
+	must(n.t, err)
+	for key := range keys {
+		equal(n.t, fmt.Sprint("key ", key), values[key], value)
+	}
+}

@@ -141,7 +141,7 @@ func (c *Cache[K, V]) compare(ctx context.Context, r ref[K], expect Version, rec
 	if !c.shared {
 		return nil, limits.Invalidf("cache %q: it is LocalOnly, so instances have no version in common", c.name)
 	}
-	read, err := c.in.StartRead(ctx, c.query(r)).Wait(ctx)
+	read, err := c.in.Query(ctx, c.query(r))
 	if err != nil {
 		return nil, err
 	}
@@ -200,7 +200,7 @@ func (c *Cache[K, V]) touch(ctx context.Context, key K, asked time.Duration) (bo
 		found := c.resident(ctx, r)
 		return live(found) && extend(found), nil
 	}
-	read, err := c.in.StartRead(ctx, c.query(r)).Wait(ctx)
+	read, err := c.in.Query(ctx, c.query(r))
 	if err != nil {
 		return false, err
 	}

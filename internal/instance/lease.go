@@ -53,13 +53,23 @@ func (in *Instance) awaitLease(ctx context.Context, partition int, l1 bool) bool
 	}
 }
 
-// recheck asks the machine to settle what a read of L2 has met, and reports
-// whether reading again is worthwhile.
-func (in *Instance) recheck(ctx context.Context, r control.Recheck, until coherence.Instant) bool {
+// recheck asks the machine to settle what reads of L2 have met, and reports for
+// each partition whether reading again is worthwhile.
+func (in *Instance) recheck(ctx context.Context, rechecks []control.Recheck, until coherence.Instant) map[int]bool {
 	in.mu.RLock()
 	mark := in.machine.Mark()
 	in.mu.RUnlock()
-	in.step(r)
+	for _, r := range rechecks {
+		in.step(r)
+	}
+	worthwhile := make(map[int]bool, len(rechecks))
+	for _, r := range rechecks {
+		worthwhile[r.Partition] = in.awaitRecheck(ctx, r, mark, until)
+	}
+	return worthwhile
+}
+
+func (in *Instance) awaitRecheck(ctx context.Context, r control.Recheck, mark uint64, until coherence.Instant) bool {
 	for {
 		view := in.Guard.View()
 		in.mu.RLock()

@@ -3,6 +3,7 @@ package instance
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
@@ -29,90 +30,133 @@ func (r *Read) Live() *l2.Entry {
 	return &r.Entry
 }
 
-// Reader is a read that has been started.
-type Reader struct {
-	p      *partition
-	query  l2.Query
+// maxReadAttempts bounds how often a key is read while the epoch keeps changing.
+const maxReadAttempts = 4
+
+// keyRead is one key of a call to [Instance.ReadAll].
+type keyRead struct {
+	// place is the key's among the caller's queries.
+	place int
+	query l2.Query
+	p     *partition
+
+	// The rest describes the latest attempt.
 	ticket coherence.Ticket
 	doubts control.Doubts
 	call   *batch.Call[l2.Query, l2.Reading]
-	err    error
+	read   Read
+	// sameEpoch is set if the reply came from the history that the instance knows.
+	sameEpoch bool
+	err       error
 }
 
-// StartRead starts reading a key. It blocks only to renew a lapsed lease.
-func (in *Instance) StartRead(ctx context.Context, q l2.Query) Reader {
-	r := Reader{p: in.parts[in.PartitionOf(q.Key)], query: q}
-	if r.err = in.trustL2(ctx, r.p); r.err == nil {
-		r.ticket, r.doubts = r.p.begin()
-		r.call = r.p.reads.Submit(q)
-	}
-	return r
+// Read reads one key. It fails with [ErrUnavailable] if L2 cannot be used.
+func (in *Instance) Read(ctx context.Context, key string) (Read, error) {
+	return in.Query(ctx, l2.Query{Key: key})
 }
 
-// StartReads is [Instance.StartRead] for several keys, with one round trip to
-// each partition for as many as fit.
-func (in *Instance) StartReads(ctx context.Context, queries []l2.Query) []Reader {
-	if len(queries) == 1 {
-		return []Reader{in.StartRead(ctx, queries[0])}
-	}
-	readers := make([]Reader, len(queries))
-	places := make(map[int][]int)
+// Query is [Instance.Read] with a guess at the entry's tags.
+func (in *Instance) Query(ctx context.Context, q l2.Query) (read Read, err error) {
+	in.ReadAll(ctx, []l2.Query{q}, func(_ int, r Read, failed error) { read, err = r, failed })
+	return read, err
+}
+
+// ReadAll is [Instance.Query] for several keys, and calls done once for each. They
+// share their round trips and their waits, also when they must be read again.
+func (in *Instance) ReadAll(ctx context.Context, queries []l2.Query, done func(place int, read Read, err error)) {
+	open := make([]keyRead, 0, 1)
 	for i, q := range queries {
-		partition := in.PartitionOf(q.Key)
-		readers[i], places[partition] = Reader{p: in.parts[partition], query: q}, append(places[partition], i)
+		open = append(open, keyRead{place: i, query: q, p: in.parts[in.PartitionOf(q.Key)]})
 	}
-	for partition, indexes := range places {
-		p, ours := in.parts[partition], make([]l2.Query, len(indexes))
-		err := in.trustL2(ctx, p)
-		ticket, doubts := p.begin()
-		for n, i := range indexes {
-			readers[i].err, readers[i].ticket, readers[i].doubts, ours[n] = err, ticket, doubts, queries[i]
-		}
-		if err == nil {
-			for n, call := range p.reads.SubmitAll(ours) {
-				readers[indexes[n]].call = call
+	var until coherence.Instant
+	for attempt := 1; len(open) > 0; attempt++ {
+		in.startReads(ctx, open)
+		again := open[:0]
+		for _, r := range open {
+			// Waiting for the commit of a doubted key, rather than loading now, keeps a
+			// hot key that every instance has just dropped down to one load.
+			if r.wait(ctx); r.err != nil || (r.sameEpoch && (!r.read.Doubted || attempt > 1)) {
+				done(r.place, r.read, r.err)
+			} else {
+				again = append(again, r)
 			}
 		}
-	}
-	return readers
-}
-
-// Wait finishes a read. It fails with [ErrUnavailable] if L2 cannot be used.
-func (r Reader) Wait(ctx context.Context) (Read, error) {
-	in, p := r.p.in, r.p
-	var until coherence.Instant
-	for attempt := 1; ; attempt++ {
-		if r.err != nil {
-			return Read{}, r.err
-		}
-		reading, err := r.call.Wait(ctx)
-		if err != nil {
-			return Read{}, p.trip(ctx, err)
-		}
-		ticket, ours := r.ticket.At(reading.Head.Position)
-		read := Read{reading, ticket, p.doubted(r.doubts, r.query.Key, &reading)}
-		if ours && (!read.Doubted || attempt > 1) {
-			return read, nil
+		if len(again) == 0 {
+			return
 		}
 		if attempt == 1 {
 			until = in.Clock.Now().Add(in.patience())
 		}
-		// Waiting for the commit, rather than loading now, keeps a hot key that
-		// every instance has just dropped down to one load.
-		switch {
-		case attempt < 4 && in.recheck(ctx, control.Recheck{Partition: p.index, Head: !ours}, until):
-			r = in.StartRead(ctx, r.query)
-		case ours && ctx.Err() == nil:
-			return read, nil
-		default:
-			return Read{}, unavailable(ctx, errUnstable)
+		var worthwhile map[int]bool
+		if attempt < maxReadAttempts {
+			worthwhile = in.recheck(ctx, rechecksFor(again), until)
+		}
+		open = again[:0]
+		for _, r := range again {
+			switch {
+			case worthwhile[r.p.index]:
+				open = append(open, r)
+			case r.sameEpoch && ctx.Err() == nil:
+				done(r.place, r.read, nil)
+			default:
+				done(r.place, Read{}, unavailable(ctx, errUnstable))
+			}
 		}
 	}
 }
 
-// Read reads one key.
-func (in *Instance) Read(ctx context.Context, key string) (Read, error) {
-	return in.StartRead(ctx, l2.Query{Key: key}).Wait(ctx)
+// startReads blocks only to renew a lapsed lease.
+func (in *Instance) startReads(ctx context.Context, reads []keyRead) {
+	if len(reads) == 1 { // Most are, and this way they allocate less.
+		r := &reads[0]
+		if r.err = in.trustL2(ctx, r.p); r.err == nil {
+			r.ticket, r.doubts = r.p.begin()
+			r.call = r.p.reads.Submit(r.query)
+		}
+		return
+	}
+	byPartition := make(map[*partition][]int)
+	for i, r := range reads {
+		byPartition[r.p] = append(byPartition[r.p], i)
+	}
+	for p, indexes := range byPartition {
+		err := in.trustL2(ctx, p)
+		ticket, doubts := p.begin()
+		queries := make([]l2.Query, len(indexes))
+		for n, i := range indexes {
+			reads[i].err, reads[i].ticket, reads[i].doubts, queries[n] = err, ticket, doubts, reads[i].query
+		}
+		if err == nil {
+			for n, call := range p.reads.SubmitAll(queries) {
+				reads[indexes[n]].call = call
+			}
+		}
+	}
+}
+
+func (r *keyRead) wait(ctx context.Context) {
+	if r.read = (Read{}); r.err != nil {
+		return
+	}
+	reading, err := r.call.Wait(ctx)
+	if err != nil {
+		r.err = r.p.trip(ctx, err)
+		return
+	}
+	r.read = Read{Reading: reading, Doubted: r.p.doubted(r.doubts, r.query.Key, &reading)}
+	r.read.Ticket, r.sameEpoch = r.ticket.At(reading.Head.Position)
+}
+
+// rechecksFor returns one recheck for each partition that the reads are in.
+func rechecksFor(reads []keyRead) (rechecks []control.Recheck) {
+	for _, r := range reads {
+		i := slices.IndexFunc(rechecks, func(c control.Recheck) bool { return c.Partition == r.p.index })
+		if i < 0 {
+			i, rechecks = len(rechecks), append(rechecks, control.Recheck{Partition: r.p.index})
+		}
+		rechecks[i].Head = rechecks[i].Head || !r.sameEpoch
+	}
+	return rechecks
 }
 
 // Fresh reports whether an entry of a partition is within its TTL.
