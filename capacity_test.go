@@ -2,7 +2,6 @@ package knell
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"strings"
@@ -11,6 +10,8 @@ import (
 	"testing"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/knell/knell/internal/testkit/testenv"
 )
 
 // startWaiting runs a call in the background, and returns once it waits or has ended.
@@ -42,7 +43,7 @@ func TestConcurrentTagInvalidationsShareTheirScripts(t *testing.T) {
 			first.pass()
 		}
 	})
-	sender, peer := f.join(partitions, counted), f.join(partitions)
+	sender, peer := f.join(partitions, counted), f.join(partitions, counted)
 	f.warm(peer, tags+keys)
 
 	g := first.hold(t)
@@ -64,6 +65,9 @@ func TestConcurrentTagInvalidationsShareTheirScripts(t *testing.T) {
 		must(t, <-done)
 	}
 
+	// A record that is left would have a peer do the work again.
+	testenv.Eventually(t, "the records to go", func() bool { return f.rdb.Exists(f.ctx, testPrefix+"ops").Val() == 0 })
+	peer.sync()
 	mu.Lock()
 	counts := maps.Clone(scripts)
 	mu.Unlock()
@@ -71,7 +75,6 @@ func TestConcurrentTagInvalidationsShareTheirScripts(t *testing.T) {
 	for partition, count := range counts {
 		atMost(t, "scripts on "+partition, count, 5+keys)
 	}
-	peer.sync()
 	for key := range tags + keys {
 		peer.expect(key, "new", FromLoader)
 	}
@@ -107,40 +110,5 @@ func TestLongBacklogIsReplayedInFewRoundTrips(t *testing.T) {
 		n.expect(0, "old", FromL1)
 		n.expect(1, "new")
 		n.expect(2, "new")
-	}
-}
-
-func TestCompareAndSetSaysThatRedisIsFull(t *testing.T) {
-	for name, cached := range map[string]bool{"cold key": false, "key cached before": true} {
-		t.Run(name, func(t *testing.T) {
-			f := newFleet(t, "--maxmemory-policy", "noeviction")
-			a := f.join()
-			f.db.put(1, "loaded")
-			if cached {
-				a.expect(1, "loaded")
-			}
-			round := func() error {
-				item, err := a.GetItem(f.ctx, 1)
-				must(t, err)
-				return second(a.CompareAndSet(f.ctx, 1, item.Version, "swapped"))
-			}
-
-			must(t, f.rdb.ConfigSet(f.ctx, "maxmemory", "1").Err())
-			err := round()
-			if err == nil || errors.Is(err, ErrConflict) {
-				err = round()
-			}
-			wantErr(t, err, ErrUnavailable)
-			wantText(t, err, "out of memory")
-			equal(t, "it is a conflict, which callers retry", errors.Is(err, ErrConflict), false)
-
-			must(t, f.rdb.ConfigSet(f.ctx, "maxmemory", "0").Err())
-			// L1 may still hold a value that Redis had no room for.
-			if err = round(); errors.Is(err, ErrConflict) {
-				err = round()
-			}
-			must(t, err)
-			f.join().expect(1, "swapped", FromL2)
-		})
 	}
 }

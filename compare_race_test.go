@@ -2,8 +2,68 @@ package knell
 
 import (
 	"errors"
+	"fmt"
 	"testing"
 )
+
+// heldCompareAndSet stops a CompareAndSet of "old" while it encodes, and lets it end after meanwhile.
+func heldCompareAndSet(t *testing.T, n *node, at *checkpoint, key int, version Version, meanwhile func() error) error {
+	t.Helper()
+	must(t, n.client.Sync(n.ctx))
+	g, done := at.hold(t), make(chan error, 1)
+	go func() { done <- second(n.CompareAndSet(n.ctx, key, version, "old", WithTags(ownTag(key)))) }()
+	g.await()
+	must(t, meanwhile())
+	g.open()
+	return <-done
+}
+
+// raceCompareAndSet has invalidations overtake a CompareAndSet, which leave the key
+// holding what was expected: nothing, or an entry that lacks the new value's tag.
+func raceCompareAndSet(t *testing.T, db *table, at *checkpoint, setter, racer *node) {
+	key := 0
+	for name, race := range setRacers {
+		key++
+		t.Run("absent, "+name, func(t *testing.T) {
+			db.put(key, "new", ownTag(key))
+			err := heldCompareAndSet(t, setter, at, key, Version{}, func() error { return race(racer, key) })
+			wantErr(t, err, ErrConflict)
+			must(t, setter.client.Sync(setter.ctx))
+			value, err := setter.Get(setter.ctx, key)
+			must(t, err)
+			equal(t, fmt.Sprintf("%q is out of date", value), value == "old", false)
+		})
+	}
+
+	key++
+	db.put(key, "untagged")
+	version := setter.expect(key, "untagged").Version
+	wantErr(t, heldCompareAndSet(t, setter, at, key, version, func() error { return setRacers["tag"](racer, key) }), ErrConflict)
+	setter.expect(key, "untagged")
+
+	must(t, heldCompareAndSet(t, setter, at, 0, Version{}, func() error { return racer.client.InvalidateTags(racer.ctx, "other") }))
+	setter.expect(0, "old", FromL1)
+}
+
+func TestCompareAndSetRacedWhileItEncodesConflicts(t *testing.T) {
+	for _, name := range []string{"bounded", "without NATS", "strict"} {
+		t.Run(name+", by a peer", func(t *testing.T) {
+			f, at := newFleet(t), &checkpoint{}
+			setter, peer := setFleets[name](f, at.inEncoding())
+			raceCompareAndSet(t, f.db, at, setter, peer)
+		})
+	}
+	t.Run("by its own instance", func(t *testing.T) {
+		f, at := newFleet(t), &checkpoint{}
+		setter := f.join(at.inEncoding())
+		raceCompareAndSet(t, f.db, at, setter, setter)
+	})
+	t.Run("lone", func(t *testing.T) {
+		db, at := newTable(), &checkpoint{}
+		n := lone(t, db, at.inEncoding())
+		raceCompareAndSet(t, db, at, n, n)
+	})
+}
 
 // Redis cannot refuse the value, since it has not heard of the invalidation yet.
 func TestCompareAndSetStaysBehindAnInvalidationQueuedWhileItEncodes(t *testing.T) {

@@ -1,6 +1,7 @@
 package knell
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -40,8 +41,9 @@ func (c *Cache[K, V]) Set(ctx context.Context, key K, value V, opts ...SetOption
 }
 
 // CompareAndSet is [Cache.Set] if the key still holds the given version, and
-// otherwise returns [ErrConflict]. The zero Version matches a key that holds no
-// value. It returns the new version, which is zero if Redis had no room.
+// otherwise returns [ErrConflict], as it does if the key or a tag is invalidated
+// while it runs. The zero Version matches a key that holds no value. It returns
+// the new version, which is zero if Redis had no room.
 //
 // The version from a load that was not stored always conflicts: read again.
 // If that is because Redis is full, the error is [ErrUnavailable] and says so. In
@@ -67,6 +69,8 @@ func (c *Cache[K, V]) write(ctx context.Context, key K, value *V, expect *Versio
 	if err != nil {
 		return none, err
 	}
+	// A slow codec must not outlast the guard's memory.
+	defer c.guard.Hold(r.partition, c.opts.LoadTimeout).Release()
 	var got *result[V]
 	w := instance.Write{Key: r.name, Start: c.in.BeginWrite(r.name)}
 	if value != nil {
@@ -93,9 +97,11 @@ func (c *Cache[K, V]) write(ctx context.Context, key K, value *V, expect *Versio
 
 	if !c.in.Shared() {
 		var version coherence.Version
-		err := c.in.WriteLone(w,
-			func() bool { return expect == nil || matches(c.residentNow(r), *expect) },
-			func(b coherence.Basis) { version = keep(b, none) })
+		var condition func() bool
+		if expect != nil {
+			condition = func() bool { return matches(c.residentNow(r), *expect) }
+		}
+		err := c.in.WriteLone(w, condition, func(b coherence.Basis) { version = keep(b, none) })
 		return version, err
 	}
 	if expect != nil {
@@ -146,16 +152,28 @@ func (c *Cache[K, V]) compare(ctx context.Context, r ref[K], expect Version, rec
 		return nil, err
 	}
 	if read.Doubted || !matches(c.decode(r, &read), expect) {
-		c.store.Remove(r.id) // So that the caller's next read sees what L2 has.
 		// If Redis is full, reading again would only give another unstored version.
-		if expect.v.Epoch == c.in.LocalEpoch() && read.Live() == nil && record != nil {
-			if err := c.in.Room(ctx, r.name, len(record.Value)); err != nil {
-				return nil, err
-			}
+		if expect.v.Epoch == c.in.LocalEpoch() && read.Live() == nil {
+			err = c.in.Room(ctx, r.name, c.roomNeeded(r, record))
 		}
-		return nil, ErrConflict
+		c.store.Remove(r.id) // So that the caller's next read sees what L2 has.
+		return nil, cmp.Or(err, ErrConflict)
 	}
 	return &read, nil
+}
+
+// roomNeeded is the size of the larger of the values that a conditional write needs
+// Redis to take: the one that the caller read, and the record, if there is one.
+func (c *Cache[K, V]) roomNeeded(r ref[K], record *l2.Record) (size int) {
+	if record != nil {
+		size = len(record.Value)
+	}
+	if e := c.store.Find(r.id); e != nil {
+		if loaded, err := c.encode(r, &result[V]{Entry: *e}, 0, 0); err == nil {
+			size = max(size, len(loaded.Value))
+		}
+	}
+	return size
 }
 
 func matches[V any](found *result[V], expect Version) bool {

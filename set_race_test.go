@@ -1,8 +1,11 @@
 package knell
 
 import (
+	"cmp"
+	"fmt"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 
@@ -58,10 +61,13 @@ var setFleets = map[string]func(f *fleet, more setup) (setter, peer *node){
 
 // setRacers each make a value of the key, tagged with its own tag, out of date.
 var setRacers = map[string]func(n *node, key int) error{
-	"key":   func(n *node, key int) error { return n.Invalidate(n.ctx, key) },
-	"tag":   func(n *node, key int) error { return n.client.InvalidateTags(n.ctx, ownTag(key)) },
-	"set":   func(n *node, key int) error { return n.Set(n.ctx, key, "the racer's") },
-	"clear": func(n *node, _ int) error { return n.Clear(n.ctx) },
+	"key":        func(n *node, key int) error { return n.Invalidate(n.ctx, key) },
+	"tag":        func(n *node, key int) error { return n.client.InvalidateTags(n.ctx, ownTag(key)) },
+	"set":        func(n *node, key int) error { return n.Set(n.ctx, key, "the racer's") },
+	"clear":      func(n *node, _ int) error { return n.Clear(n.ctx) },
+	"all":        func(n *node, _ int) error { return n.client.Clear(n.ctx) },
+	"expire":     func(n *node, key int) error { return n.Expire(n.ctx, key) },
+	"expire tag": func(n *node, key int) error { return n.client.ExpireTags(n.ctx, ownTag(key)) },
 }
 
 // heldSet stops a Set of "old" at the checkpoint, and lets it end after meanwhile.
@@ -129,6 +135,65 @@ func TestSetRacedBeforeItReachesRedisOnlyInvalidates(t *testing.T) {
 	}
 }
 
+func TestSetRacedByARequestOrAFlushOnlyInvalidates(t *testing.T) {
+	for name, race := range map[string]func(f *fleet, peer *node) error{
+		"request": func(f *fleet, _ *node) error { return f.publisher().InvalidateTags(f.ctx, ownTag(1)) },
+		"flush": func(f *fleet, peer *node) error {
+			must(f.t, peer.Invalidate(f.ctx, 1))
+			return f.rdb.FlushAll(f.ctx).Err() // It takes the tombstone along.
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			f, at := newFleet(t), &checkpoint{}
+			setter, peer := f.join(withoutNATS, at.inEncoding()), f.join()
+			f.db.put(1, "new", ownTag(1))
+			heldSet(t, setter, at, 1, func() error { return cmp.Or(race(f, peer), peer.client.Sync(f.ctx)) })
+			setter.expect(1, "new", FromLoader)
+		})
+	}
+}
+
+func TestSlowSetStoresThroughABurstOfUnrelatedInvalidations(t *testing.T) {
+	at := &checkpoint{}
+	test := func(t *testing.T, setter, sender *node) {
+		heldSet(t, setter, at, 1, func() error {
+			keyBurst.send(sender)
+			return setter.client.Sync(setter.ctx)
+		})
+		setter.expect(1, "old", FromL1)
+	}
+	t.Run("fleet", func(t *testing.T) {
+		f := newFleet(t)
+		test(t, f.join(at.inEncoding()), f.join())
+	})
+	t.Run("lone", func(t *testing.T) {
+		n := lone(t, newTable(), at.inEncoding())
+		test(t, n, n)
+	})
+}
+
+// ageLog makes the events of partition 0 older. A Set cannot order itself after
+// one that is younger than Redis's reply is slow, which a busy machine stretches.
+func (f *fleet) ageLog(d time.Duration) {
+	f.t.Helper()
+	const log = testPrefix + "log"
+	entries, err := f.rdb.XRange(f.ctx, log, "-", "+").Result()
+	must(f.t, err)
+	_, err = f.rdb.TxPipelined(f.ctx, func(tx redis.Pipeliner) error {
+		tx.Del(f.ctx, log)
+		for _, e := range entries {
+			var millis int64
+			if _, err := fmt.Sscan(fmt.Sprint(e.Values["t"]), &millis); err != nil {
+				return err
+			}
+			e.Values["t"] = millis - d.Milliseconds()
+			tx.XAdd(f.ctx, &redis.XAddArgs{Stream: log, ID: e.ID, Values: e.Values})
+		}
+		return nil
+	})
+	must(f.t, err)
+}
+
 func TestSetStoresAfterAnInvalidationThatItHasNotHeardOf(t *testing.T) {
 	for name, local := range map[string]bool{"shared": false, "LocalOnly": true} {
 		t.Run(name, func(t *testing.T) {
@@ -140,6 +205,7 @@ func TestSetStoresAfterAnInvalidationThatItHasNotHeardOf(t *testing.T) {
 				key++
 				f.db.put(key, "loaded")
 				must(t, invalidate(peer, key))
+				f.ageLog(time.Minute)
 				must(t, setter.Set(f.ctx, key, "set after "+racer, WithTags(ownTag(key))))
 				setter.sync()
 				setter.expect(key, "set after "+racer, FromL1)

@@ -95,7 +95,7 @@ func encodeValue(value []byte) api.Value {
 }
 
 func (s *Server) batchPut(c *call) error {
-	c.starts = s.namespaces.beginWrites(c.namespace)
+	c.starts = s.namespaces.beginWrites(c.ctx, c.namespace)
 	request, err := readBatch[api.BatchPut](c, s.cfg.Limits.maxBatchBytes())
 	if err != nil {
 		return err

@@ -81,7 +81,7 @@ func (s *Server) putEntry(c *call) error {
 	if err != nil {
 		return err
 	}
-	c.starts = s.namespaces.beginWrites(c.namespace)
+	c.starts = s.namespaces.beginWrites(c.ctx, c.namespace)
 	if record.Value, err = c.body("value", s.cfg.Limits.MaxValueBytes); err != nil {
 		return err
 	}

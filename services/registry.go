@@ -75,13 +75,13 @@ func (r *registry) forWrite(ctx context.Context, name string) (ns *namespace, cr
 
 // beginWrites marks the moment before a body is read, which may take long. It
 // returns nil for a namespace that is not open yet.
-func (r *registry) beginWrites(name string) []instance.Start {
+func (r *registry) beginWrites(ctx context.Context, name string) []instance.Start {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if s := r.slots[name]; s != nil {
 		select {
 		case <-s.ready: // One that failed has left by now.
-			return s.ns.in.BeginWrites()
+			return s.ns.in.BeginWrites(ctx, s.ns.cfg.Limits.RequestTimeout)
 		default:
 		}
 	}

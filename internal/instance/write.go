@@ -26,11 +26,18 @@ func (in *Instance) BeginWrite(key string) Start {
 }
 
 // BeginWrites is [Instance.BeginWrite] for keys that are not known yet, by partition.
-func (in *Instance) BeginWrites() []Start {
-	starts := make([]Start, in.opts.Partitions)
+// The guard remembers what is invalidated until the end of ctx, which must come within d.
+func (in *Instance) BeginWrites(ctx context.Context, d time.Duration) []Start {
+	starts, holds := make([]Start, in.opts.Partitions), make([]coherence.Hold, in.opts.Partitions)
 	for i := range starts {
+		holds[i] = in.Guard.Hold(i, d)
 		starts[i] = Start{in.Guard.Begin(i), in.Clock.Now()}
 	}
+	context.AfterFunc(ctx, func() {
+		for _, hold := range holds {
+			hold.Release()
+		}
+	})
 	return starts
 }
 
@@ -125,10 +132,11 @@ func (in *Instance) Room(ctx context.Context, key string, size int) error {
 }
 
 // WriteLone is [Instance.Write] for a process without Redis, where L1 is all
-// there is. If allow says yes, it invalidates the key and, unless the write was
-// overtaken, calls put with the basis for the new value. No other write or
-// invalidation comes in between.
-func (in *Instance) WriteLone(w Write, allow func() bool, put func(coherence.Basis)) error {
+// there is. It invalidates the key and, unless the write was overtaken, calls put
+// with the basis for the new value. No other write or invalidation comes in between.
+//
+// With a condition, it changes nothing if that is false or the write was overtaken.
+func (in *Instance) WriteLone(w Write, condition func() bool, put func(coherence.Basis)) error {
 	overrun := false
 	defer func() {
 		if overrun {
@@ -137,10 +145,10 @@ func (in *Instance) WriteLone(w Write, allow func() bool, put func(coherence.Bas
 	}()
 	in.lone.Lock()
 	defer in.lone.Unlock()
-	if !allow() {
+	overtaken := in.Guard.Judge(0, w.Key, w.tags(), w.Start.ticket.Basis()) != coherence.Valid
+	if condition != nil && (overtaken || !condition()) {
 		return ErrConflict
 	}
-	overtaken := in.Guard.Judge(0, w.Key, w.tags(), w.Start.ticket.Basis()) != coherence.Valid
 	if overrun = in.commitLone(coherence.Change{Keys: []string{w.Key}}); !overtaken {
 		put(in.Guard.Begin(0).Basis())
 	}
