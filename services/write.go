@@ -86,6 +86,8 @@ func (ns *namespace) apply(ctx context.Context, ch *change, starts []instance.St
 		if w.Seen, err = ns.compare(ctx, ch); err != nil {
 			return api.Written{}, err
 		}
+		// With "*" the client shows nothing about the age of the entry that matched.
+		w.Named = slices.Contains(ch.match, versionText(w.Seen.Entry.Version))
 	case ch.record == nil:
 		// Unlike writes, concurrent invalidations share a script call and a message.
 		queued, err := ns.in.Invalidate(ctx, coherence.Change{Keys: []string{ch.key}})
