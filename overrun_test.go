@@ -58,9 +58,19 @@ func TestLoadIsKeptUpToCapacityAndSaysSoBeyond(t *testing.T) {
 		equal(t, "overruns within capacity", n.client.Stats().Overruns, 0)
 
 		must(t, n.Invalidate(n.ctx, 1))
-		n.slowLoad(db, func() { keysIn(2 * loadTimeout).send(n) })
+		n.slowLoad(db, func() {
+			keysIn(loadTimeout).send(n)
+			db.put(2, "half as slow")
+			g := db.hold(t, 2)
+			later := n.start(2)
+			g.await()
+			keysIn(loadTimeout).send(n)
+			g.open()
+			later.expect("half as slow")
+		})
 		seen.want(n, "a slow load may go uncached")
-		// It costs the one load that was running.
+		// It costs only the load that spanned more names than the bound.
+		n.expect(2, "half as slow", FromL1)
 		n.expect(1, "slow", FromLoader)
 		n.expect(1, "slow", FromL1)
 	})

@@ -85,6 +85,8 @@ func (n *node) waitForLock(key int) *pending {
 
 func TestSlowLoadIsKeptThroughABurstOfUnrelatedInvalidations(t *testing.T) {
 	eachBurst(t, longTagBurst, func(t *testing.T, b burst, shared bool, db *table, loader, sender *node) {
+		db.put(0, "warm", ownTag(0))
+		loader.expect(0, "warm")
 		db.put(1, "slow", ownTag(1))
 		g := db.hold(t, 1)
 		slow := loader.start(1)
@@ -94,11 +96,13 @@ func TestSlowLoadIsKeptThroughABurstOfUnrelatedInvalidations(t *testing.T) {
 		g.open()
 		slow.expect("slow")
 
-		loader.expect(1, "slow", FromL1)
-		if shared {
-			sender.expect(1, "slow", FromL2)
+		for key, value := range []string{"warm", "slow"} {
+			loader.expect(key, value, FromL1)
+			if shared {
+				sender.expect(key, value, FromL2)
+			}
 		}
-		equal(t, "loads", db.loads.Load(), 1)
+		equal(t, "loads", db.loads.Load(), 2)
 	})
 }
 

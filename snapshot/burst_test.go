@@ -54,3 +54,19 @@ func TestOwnTagInABurstDiscardsASlowFetch(t *testing.T) {
 		n.holds("a=2")
 	})
 }
+
+func TestViewAndSlowRefreshAreKeptThroughABurstOfUnrelatedTags(t *testing.T) {
+	eachBurst(t, func(t *testing.T, db *table, n *node, tags []string) {
+		n.holds("a=1")
+		db.set("a=2")
+		g, refreshed := db.hold(), make(chan error, 1)
+		go func() { refreshed <- n.Refresh(n.ctx) }()
+		<-g.reached
+		must(t, n.client.InvalidateTags(n.ctx, tags...))
+		n.holds("a=1")
+		close(g.open)
+		must(t, <-refreshed)
+		n.holds("a=2")
+		equal(t, "fetches of all and of one", db.calls(), [2]int{2, 0})
+	})
+}
