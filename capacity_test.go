@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -89,7 +90,14 @@ func TestLongBacklogIsReplayedInFewRoundTrips(t *testing.T) {
 			reads.Add(1)
 		}
 	})
-	sender, never, cut := f.join(withoutNATS), f.join(withoutNATS, counted), f.join(counted)
+	var lastScript atomic.Pointer[[]any]
+	invalidates := f.script("invalidate")
+	recorded := beforeRedis(func(cmd redis.Cmder) {
+		if invalidates(cmd) {
+			lastScript.Store(new(slices.Clone(cmd.Args())))
+		}
+	})
+	sender, never, cut := f.join(withoutNATS, recorded), f.join(withoutNATS, counted), f.join(counted)
 	f.warm(never, 3)
 	f.warm(cut, 3)
 	cut.cutNATS()
@@ -97,9 +105,14 @@ func TestLongBacklogIsReplayedInFewRoundTrips(t *testing.T) {
 	f.db.put(1, "new")
 	f.db.put(2, "new")
 	must(t, sender.Invalidate(f.ctx, 1))
-	for i := range events - 2 {
-		must(t, sender.client.InvalidateKeys(f.ctx, fmt.Sprint("other:", i)))
-	}
+	must(t, sender.client.InvalidateKeys(f.ctx, "other:1"))
+	// Each run of the script is an event, and a pipeline is quick on a busy machine.
+	must(t, second(f.rdb.Pipelined(f.ctx, func(pipe redis.Pipeliner) error {
+		for range events - 3 {
+			pipe.Do(f.ctx, *lastScript.Load()...)
+		}
+		return nil
+	})))
 	must(t, sender.Invalidate(f.ctx, 2))
 
 	for _, n := range []*node{never, cut} {
@@ -111,4 +124,24 @@ func TestLongBacklogIsReplayedInFewRoundTrips(t *testing.T) {
 		n.expect(1, "new")
 		n.expect(2, "new")
 	}
+}
+
+func TestRequestsAreFetchedInFewRoundTrips(t *testing.T) {
+	const requests = 1000
+	f := newFleet(t)
+	fetches, err := f.nc.SubscribeSync("$JS.API.CONSUMER.MSG.NEXT.>")
+	must(t, err)
+	must(t, f.nc.Flush())
+	a := f.join()
+	for key := range requests {
+		must(t, f.nc.Publish("knell.shop.invalidate", fmt.Appendf(nil, `{"keys":["product:%d"]}`, key)))
+	}
+	f.awaitStored(requests)
+	f.awaitRequestsDone()
+	a.until("every request to be committed", func(s Stats) bool { return s.RequestsCommitted == requests })
+
+	count, _, err := fetches.Pending()
+	must(t, err)
+	equal(t, "fetches were seen", count > 0, true)
+	atMost(t, "fetches", count, requests/50)
 }

@@ -18,7 +18,7 @@ func (b *Bus) commitRequests(ctx context.Context, stream string) error {
 	if err != nil {
 		return err
 	}
-	return pull(ctx, consumer, 16, func(m jetstream.Msg, meta *jetstream.MsgMetadata) {
+	return pull(ctx, consumer, func(m jetstream.Msg, meta *jetstream.MsgMetadata) {
 		r, malformed := bus.ParseRequest(m.Data())
 		var failed error
 		if !r.Empty() {

@@ -56,15 +56,20 @@ func (b *Bus) consumeFeed(ctx context.Context, stream string, after *uint64) err
 	if err != nil {
 		return err
 	}
-	return pull(ctx, consumer, 256, func(m jetstream.Msg, meta *jetstream.MsgMetadata) {
+	return pull(ctx, consumer, func(m jetstream.Msg, meta *jetstream.MsgMetadata) {
 		*after = meta.Sequence.Stream
 		b.deliver(b.parse(*after, meta.Timestamp, m.Subject(), m.Headers(), m.Data()))
 	})
 }
 
+// pullBuffer messages are fetched ahead. Half are replaced in each round trip, which
+// at 50 ms is 2,500 a second. A consumer lets 1,000 wait for their acks by default, so
+// more would leave none for the other instances while one is paused.
+const pullBuffer = 256
+
 // pull handles a consumer's messages until ctx ends or the consumer fails.
-func pull(ctx context.Context, c jetstream.Consumer, buffer int, handle func(jetstream.Msg, *jetstream.MsgMetadata)) error {
-	messages, err := c.Messages(jetstream.PullMaxMessages(buffer), jetstream.PullExpiry(10*time.Second))
+func pull(ctx context.Context, c jetstream.Consumer, handle func(jetstream.Msg, *jetstream.MsgMetadata)) error {
+	messages, err := c.Messages(jetstream.PullMaxMessages(pullBuffer), jetstream.PullExpiry(10*time.Second))
 	if err != nil {
 		return err
 	}
