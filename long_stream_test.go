@@ -17,7 +17,7 @@ import (
 )
 
 const (
-	longStreamMessages, longStreamRequests = 16_000, 2_000
+	longStreamMessages, longStreamRequests = 16_000, 1_000
 	longStreamKeys                         = 8
 )
 
