@@ -76,21 +76,33 @@ func TestOnlyANamedVersionOrdersAWriteAfterItsEntry(t *testing.T) {
 	}
 }
 
-func TestSlowUploadIsStoredThroughABurstOfUnrelatedInvalidations(t *testing.T) {
-	r, ctx := start(t, serving("shop")), testenv.Context(t)
+// burst invalidates more unrelated keys than Redis keeps tombstones for.
+func (r *replica) burst() {
+	ctx := testenv.Context(r.t)
 	sender := r.library(knell.Config{Namespace: "shop", MaxStaleness: r.cfg.MaxStaleness})
-	ns, err := r.namespaces.forRead(ctx, "shop")
-	check(t, err)
-	r.upload("PUT", api.EntryPath("shop", "k"), func() string {
-		for call := range 16 {
-			keys := make([]string, 5000)
-			for i := range keys {
-				keys[i] = fmt.Sprint(call, ":", i)
-			}
-			check(t, sender.InvalidateKeys(ctx, keys...))
-			check(t, ns.in.Sync(ctx))
+	ns := must(r.namespaces.forRead(ctx, "shop"))(r.t)
+	for call := range 16 {
+		keys := make([]string, 5000)
+		for i := range keys {
+			keys[i] = fmt.Sprint(call, ":", i)
 		}
+		check(r.t, sender.InvalidateKeys(ctx, keys...))
+		check(r.t, ns.in.Sync(ctx))
+	}
+}
+
+func TestBurstSparesASlowUploadAndIsReportedWhereItCostsAFill(t *testing.T) {
+	r := start(t, serving("shop"))
+	token := r.missToken("filled")
+	r.upload("PUT", api.EntryPath("shop", "k"), func() string {
+		r.burst()
 		return "slow"
 	}).is(200)
 	r.get("k").holds("slow")
+	ns := must(r.namespaces.forRead(t.Context(), "shop"))(t)
+	equal(t, "overruns by the upload", ns.in.Stats().Overruns, 0)
+
+	// Only the tombstones speak for a load that runs in a client.
+	r.put("filled", "slow", api.HeaderFill, token).fails(api.CodeFillRefused, "too old")
+	equal(t, "overruns by the fill", ns.in.Stats().Overruns, 1)
 }

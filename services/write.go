@@ -8,6 +8,7 @@ import (
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/api"
+	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/l2"
@@ -138,6 +139,8 @@ func (ns *namespace) fill(ctx context.Context, ch *change) (api.Written, error) 
 		return api.Written{}, problemf(api.CodeFillOutrun, "a load that began no earlier has filled the key; this value was not stored")
 	case filled.Status == l2.Moved:
 		return api.Written{}, problemf(api.CodeFillRefused, "Redis has started a new epoch since the miss, and cannot rule out an invalidation; the value was not stored")
+	case filled.Status == l2.Late:
+		ns.in.Overran(control.Tombstones)
 	}
 	return api.Written{}, problemf(api.CodeFillRefused, "the key or one of its tags was invalidated since the miss, or the miss is too old to tell; the value was not stored")
 }
