@@ -130,16 +130,27 @@ func TestOneInstanceSendsTheMarkersUntilItCloses(t *testing.T) {
 	for _, n := range nodes {
 		n.cutRedis()
 	}
+	var requests int64
 	senders := func() map[string]bool {
 		stream, names := f.stream(), make(map[string]bool)
+		// All pause first: a marker heard before an hour's pause names no sender after it.
 		for _, n := range nodes {
 			n.pause()
+		}
+		for _, n := range nodes {
+			// A request shows that the markers before it have arrived.
+			must(t, f.publisher().InvalidateKeys(f.ctx, "other:1"))
+			requests++
+			n.until("the request", func(s Stats) bool { return s.Requests == requests })
 			n.syncStream()
 			equal(t, "leased", n.client.Stats().Leased, true)
 		}
 		for seq := stream.CachedInfo().State.LastSeq + 1; seq <= f.stream().CachedInfo().State.LastSeq; seq++ {
 			msg, err := stream.GetMsg(f.ctx, seq)
 			must(t, err)
+			if msg.Subject != bus.Subjects(testNamespace).Events() {
+				continue
+			}
 			e, err := bus.ParseEvent(msg.Data)
 			must(t, err)
 			names[e.Marker] = true
