@@ -3,6 +3,8 @@ package knell
 import (
 	"context"
 	"fmt"
+	"os"
+	"os/exec"
 	"runtime"
 	"slices"
 	"strings"
@@ -166,7 +168,27 @@ func liveHeap() int64 {
 	return int64(m.HeapAlloc)
 }
 
+// inOwnProcess reports whether the test runs alone, and otherwise runs it so.
+func inOwnProcess(t *testing.T) bool {
+	const alone = "KNELL_TEST_ALONE"
+	if os.Getenv(alone) != "" {
+		return true
+	}
+	self, err := os.Executable()
+	must(t, err)
+	cmd := exec.CommandContext(t.Context(), self, "-test.v", "-test.run=^"+t.Name()+"$")
+	cmd.Env = append(cmd.Environ(), alone+"=1")
+	out, err := cmd.CombinedOutput()
+	t.Logf("%s", out)
+	must(t, err)
+	return false
+}
+
 func TestHeapStaysWithinMaxBytes(t *testing.T) {
+	// What earlier tests leave behind can be freed between the two readings.
+	if !inOwnProcess(t) {
+		return
+	}
 	type document struct {
 		Title  string
 		Fields map[string]string
