@@ -69,7 +69,7 @@ tasks:
     cmd: go -C bench run . {{.CLI_ARGS}}
 
   soak:
-    desc: Run the long checks in integration/, or one PART of Faults, HitRate, Scale and Memory (flags follow --)
+    desc: Run the long checks in integration/, or one PART of Faults, Traffic, HitRate, Scale and Memory (flags follow --)
     deps: [redis]
     env:
       KNELL_TEST_REQUIRE: "1"

@@ -189,7 +189,8 @@ func (f *fleet) probeSuccess(by *process) {
 	f.probe(invalidation(by, succeeds, succeeds), request(by), staged{by: by, op: verify.OpSet})
 }
 
-// inject runs a fault on a warm fleet, and checks that the fleet recovers.
+// inject runs a fault on a warm fleet, and checks that the fleet recovers, and
+// that it missed no more than it had reason to.
 func (f *fleet) inject(fault fault) {
 	f.t.Helper()
 	// A failure reports on this fault alone.
@@ -204,6 +205,7 @@ func (f *fleet) inject(fault fault) {
 	for _, p := range f.procs {
 		p.before = p.status()
 	}
+	defer f.watchLoads()()
 	fault.inject(f)
 	f.notef("the fault is over")
 	f.converge()

@@ -154,7 +154,8 @@ func failOverShard(f *fleet, crash bool) {
 				return err
 			})
 		} else {
-			// It loses no write, so the judge excuses nothing.
+			// It loses no write, so the judge excuses no old value.
+			f.excuseLoads()
 			f.must(f.cluster.FailOver(ctx, at.slot))
 		}
 		f.probeSuccess(a)
@@ -171,6 +172,7 @@ func failOverShard(f *fleet, crash bool) {
 func reshard(f *fleet) {
 	a, b, _ := f.cast()
 	ctx, before := f.t.Context(), f.placements()
+	f.excuseLoads()
 	var moves []*topology.Migration
 	for _, m := range f.modes {
 		at := f.probedPlacement(before, m)

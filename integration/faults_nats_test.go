@@ -74,6 +74,7 @@ func (f *fleet) untilOtherLeader(m mode, old string) {
 }
 
 func purgeStream(f *fleet, m mode) {
+	f.excuseLoads()
 	stream := f.stream(m)
 	last := stream.CachedInfo().State.LastSeq
 	f.must(stream.Purge(f.t.Context()))
@@ -84,6 +85,7 @@ func purgeStream(f *fleet, m mode) {
 
 // deleteStream leaves it to the instances to make the stream again.
 func deleteStream(f *fleet, m mode) {
+	f.excuseLoads()
 	created := f.stream(m).CachedInfo().Created
 	f.must(f.js.DeleteStream(f.t.Context(), m.subjects().Stream()))
 	if f.stream(m).CachedInfo().Created.Equal(created) {

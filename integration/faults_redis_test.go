@@ -58,6 +58,7 @@ func restartEmpty(f *fleet) {
 	a, b, _ := f.cast()
 	f.must(f.redis.Kill())
 	f.probeRedisDown(a, b)
+	f.excuseLoads()
 	f.must(f.redis.Restart(f.t.Context(), embedded.WipeData))
 	f.untilNewEpoch()
 }
@@ -80,9 +81,10 @@ func restartFromSnapshot(f *fleet) {
 	f.probeSuccess(b)
 }
 
-// failover is [verify.Source.Failover] for each mode.
+// failover is [verify.Source.Failover] for each mode. The new epoch starts cold.
 func (f *fleet) failover() (promoted func()) {
 	f.notef("a failover begins")
+	f.excuseLoads()
 	var ends []func()
 	for _, s := range f.sources {
 		ends = append(ends, s.Failover())
@@ -115,6 +117,7 @@ func (f *fleet) repeatedly(interval time.Duration, step func(ctx context.Context
 // flushAll flushes several times, so that some flush meets a load or a commit.
 func flushAll(f *fleet) {
 	a, b, _ := f.cast()
+	f.excuseLoads()
 	stop := f.repeatedly(150*time.Millisecond, func(ctx context.Context, _ int) error { return f.admin.FlushAll(ctx).Err() })
 	defer stop()
 	f.stage(invalidation(a, succeeds, succeeds), request(b))
@@ -145,6 +148,7 @@ func evict(f *fleet, policy string) {
 	f.must(err)
 	evicted := events.Channel(redis.WithChannelSize(1 << 14))
 
+	f.excuseLoads()
 	limit := f.figure(f.admin, "used_memory") + 64<<10
 	f.configure("notify-keyspace-events", "Ee", "maxmemory-policy", policy, "maxmemory", strconv.FormatInt(limit, 10))
 	// The ballast outlives knell's keys, and is small, so that they go a few at a time.

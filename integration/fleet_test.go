@@ -38,6 +38,9 @@ func modeOf(spec verify.Spec) mode {
 	return bounded
 }
 
+// slowLoad is short enough to end within a fault.
+const slowLoad = time.Second
+
 // plan shapes a fleet. Zero values are those of the fault suite.
 type plan struct {
 	processes, copies, partitions, keys int
@@ -59,6 +62,8 @@ type fleet struct {
 	procs   []*process
 	began   time.Time
 	notes   tail
+	// excuses end what [fleet.excuseLoads] began.
+	excuses []func()
 
 	// These reach the servers past every link.
 	admin redis.UniversalClient
@@ -67,12 +72,13 @@ type fleet struct {
 }
 
 // startFleet returns once the instances are open, with no load yet. Whatever else
-// the test checks, it fails if any read broke a promise or returned an error.
+// the test checks, it fails if any read broke a promise or returned an error, or
+// if there were needless loads.
 func startFleet(t *testing.T, s *servers, p plan) *fleet {
 	p.processes, p.copies, p.keys = cmp.Or(p.processes, 3), cmp.Or(p.copies, 1), cmp.Or(p.keys, 96)
 	p.partitions, p.bound = cmp.Or(p.partitions, s.spread, 1), cmp.Or(p.bound, time.Second)
 	if !p.idle {
-		p.load.Workload = cmp.Or(p.load.Workload, verify.Workload{Reads: 300, Writes: 2})
+		p.load.Workload = cmp.Or(p.load.Workload, verify.Workload{Reads: 300, Writes: 2, SlowLoad: slowLoad})
 	}
 	if p.modes == nil {
 		p.modes = []mode{bounded, strict}
@@ -150,6 +156,10 @@ func (f *fleet) end() {
 		f.t.Logf("%v: %+v", m, c)
 		if c.Violations > 0 || c.ReadErrors > 0 {
 			f.t.Errorf("%v: %d violations and %d failed reads", m, c.Violations, c.ReadErrors)
+		}
+		// A short fault can stay within its allowance, and a row of them not.
+		if !f.t.Failed() {
+			f.judgeLoads(m, c)
 		}
 		for _, v := range f.source(m).Violations() {
 			f.t.Logf("%v: %v", m, v)

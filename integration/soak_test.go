@@ -45,33 +45,17 @@ func (s *tally) inject(f *fleet, suite string, fault fault) {
 		defer s.mu.Unlock()
 		s.faults[suite+"/"+fault.name]++
 		s.injected++
-		s.counts = sum(s.counts, sum(f.counts(), before, -1), 1)
+		s.counts = s.counts.Plus(f.counts().Since(before))
 	}()
-	f.inject(fault)
+	if f.inject(fault); f.t.Failed() {
+		f.t.FailNow() // The next fault would replace the timeline.
+	}
 }
 
 func (s *tally) enough() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.injected >= *soakFaults && s.counts.Reads >= *soakReads
-}
-
-// sum returns a + sign*b.
-func sum(a, b verify.Counts, sign int64) verify.Counts {
-	return verify.Counts{
-		Reads: a.Reads + sign*b.Reads, L1Hits: a.L1Hits + sign*b.L1Hits,
-		Stale: a.Stale + sign*b.Stale, Absent: a.Absent + sign*b.Absent,
-		Excused: a.Excused + sign*b.Excused, ReadErrors: a.ReadErrors + sign*b.ReadErrors,
-		Writes: a.Writes + sign*b.Writes, Unconfirmed: a.Unconfirmed + sign*b.Unconfirmed,
-		Violations: a.Violations + sign*b.Violations,
-	}
-}
-
-func (f *fleet) counts() (all verify.Counts) {
-	for _, s := range f.sources {
-		all = sum(all, s.Counts(), 1)
-	}
-	return all
 }
 
 // TestSoakFaults runs the fault suite over and over on fleets that stay up, so
@@ -88,7 +72,7 @@ func TestSoakFaults(t *testing.T) {
 	var running sync.WaitGroup
 	for i, s := range fleets {
 		run := func(t *testing.T) {
-			p := plan{bound: s.bound, load: Load{Workload: verify.Workload{Reads: 6000, Writes: 2}}}
+			p := plan{bound: s.bound, load: Load{Workload: verify.Workload{Reads: 6000, Writes: 2, SlowLoad: slowLoad}}}
 			if i == len(fleets)-1 {
 				p.partitions = 3 // So that the faults of single servers also meet half-done tags.
 			}
@@ -119,6 +103,25 @@ func TestSoakFaults(t *testing.T) {
 	t.Logf("%d faults on %d fleets in %v: %+v", total.injected, len(fleets), time.Since(began).Round(time.Second), total.counts)
 	if !total.enough() {
 		t.Errorf("want %d faults and %d reads", *soakFaults, *soakReads)
+	}
+}
+
+// TestSoakTraffic adds to [TestTraffic] what is too much for the race detector. It
+// is apart from TestSoakFaults, whose fleets leave no core for it.
+func TestSoakTraffic(t *testing.T) {
+	soak(t)
+	for _, run := range []struct {
+		name string
+		traffic
+	}{
+		{"many-names", manyNames},
+		{"most-names", traffic{partitions: 16, names: 20_000, batch: 200, slowLoad: 10 * time.Second, quietReads: 250}},
+		// One log takes every event, and a replay has to keep up with it.
+		{"many-events", traffic{partitions: 1, names: 6000, batch: 1, slowLoad: 4 * time.Second, quietReads: 250}},
+	} {
+		for _, m := range []mode{bounded, strict} {
+			t.Run(run.name+"/"+m.String(), func(t *testing.T) { run.test(t, m) })
+		}
 	}
 }
 

@@ -105,6 +105,13 @@ func (w *Worker) Work(load Load, _ *None) error {
 	defer w.mu.Unlock()
 	w.stop()
 	w.working.Wait()
+	if load.Reads > 0 {
+		w.watching.Do(func() {
+			for _, witness := range w.witnesses {
+				go witness.Run(context.Background()) // It ends with the process.
+			}
+		})
+	}
 	var ctx context.Context
 	ctx, w.stop = context.WithCancel(context.Background())
 	for i := range w.instances {

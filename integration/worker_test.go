@@ -60,6 +60,9 @@ type Worker struct {
 	redis     redis.UniversalClient
 	conns     []*nats.Conn
 	instances []instance
+	// witnesses has one for each connection. They run from the first load on.
+	witnesses []*verify.Witness
+	watching  sync.Once
 
 	// pinned, if set, is where every connection to a primary goes.
 	pinned atomic.Pointer[string]
@@ -111,13 +114,15 @@ func (w *Worker) open() error {
 		}
 	}
 	w.conns, w.instances = make([]*nats.Conn, w.config.Copies), make([]instance, w.config.Copies*len(sources))
+	w.witnesses = make([]*verify.Witness, w.config.Copies)
 	var opening errgroup.Group
 	opening.SetLimit(16)
 	for i := range w.conns {
 		opening.Go(func() (err error) {
 			w.conns[i], err = w.connect()
+			w.witnesses[i] = verify.NewWitness(w.redis, w.conns[i], sources[0].Spec().MaxStaleness, 0)
 			for j := 0; j < len(sources) && err == nil; j++ {
-				err = w.join(&w.instances[i*len(sources)+j], sources[j], w.conns[i])
+				err = w.join(&w.instances[i*len(sources)+j], sources[j], w.conns[i], w.witnesses[i])
 			}
 			return err
 		})
@@ -159,7 +164,7 @@ func (w *Worker) connect() (*nats.Conn, error) {
 		}))...)
 }
 
-func (w *Worker) join(in *instance, source *verify.Source, nc *nats.Conn) error {
+func (w *Worker) join(in *instance, source *verify.Source, nc *nats.Conn, witness *verify.Witness) error {
 	ctx, cancel := context.WithTimeout(context.Background(), testenv.Patience)
 	defer cancel()
 	spec := source.Spec()
@@ -178,7 +183,7 @@ func (w *Worker) join(in *instance, source *verify.Source, nc *nats.Conn) error 
 		return err
 	}
 	in.client = client
-	in.member, err = source.Join(client, publisher)
+	in.member, err = source.Join(client, publisher, witness)
 	return err
 }
 

@@ -20,6 +20,9 @@ type reading struct {
 // judge holds a reading against the promises, and counts it in t.
 func (s *Source) judge(r *reading, t *tally) {
 	t[countReads]++
+	if r.from != 0 {
+		t[countGets]++
+	}
 	if r.from == knell.FromL1 {
 		t[countL1]++
 	}
@@ -103,58 +106,4 @@ func (e entry) breach(r *reading) Breach {
 		return Overdue
 	}
 	return 0
-}
-
-const (
-	countReads = iota
-	countL1
-	countStale
-	countAbsent
-	countExcused
-	countReadErrors
-	countWrites
-	countUnconfirmed
-	countViolations
-	numCounts
-)
-
-// tally gathers one goroutine's counts, so that a read writes no shared memory.
-type tally [numCounts]int64
-
-func (s *Source) add(t *tally) {
-	for i, n := range t {
-		if n != 0 {
-			s.counts[i].Add(n)
-		}
-	}
-	*t = tally{}
-}
-
-// Counts are the totals of all members of a source.
-type Counts struct {
-	// Reads counts the answers that were judged, one for each key of a batch.
-	Reads int64 `json:"reads"`
-	// L1Hits counts those of Get that came from L1.
-	L1Hits int64 `json:"l1_hits"`
-	Stale  int64 `json:"stale"`
-	Absent int64 `json:"absent"`
-	// Excused counts old values that only a [Source.Failover] allowed.
-	Excused int64 `json:"excused"`
-	// ReadErrors counts calls that failed for another reason than the loader's.
-	ReadErrors int64 `json:"read_errors"`
-	// Writes counts changes to the source, and Unconfirmed those of them whose
-	// invalidation returned an error.
-	Writes      int64 `json:"writes"`
-	Unconfirmed int64 `json:"unconfirmed"`
-	Violations  int64 `json:"violations"`
-}
-
-// Counts returns the totals so far.
-func (s *Source) Counts() Counts {
-	n := func(i int) int64 { return s.counts[i].Load() }
-	return Counts{
-		Reads: n(countReads), L1Hits: n(countL1), Stale: n(countStale), Absent: n(countAbsent),
-		Excused: n(countExcused), ReadErrors: n(countReadErrors),
-		Writes: n(countWrites), Unconfirmed: n(countUnconfirmed), Violations: n(countViolations),
-	}
 }

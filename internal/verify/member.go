@@ -14,7 +14,7 @@ import (
 	"github.com/knell/knell/internal/poll"
 )
 
-// A member has two caches, which share the tags. The plain one keeps entries
+// The source has two caches, which share the tags. The plain one keeps entries
 // until they are invalidated. In the other they age fast, are served stale, and
 // sometimes fail to load.
 const (
@@ -64,6 +64,13 @@ type Member struct {
 	plain, aging cache
 	publisher    *bus.Publisher
 
+	witness *Witness
+	busy    []busyKey
+	quiet   quietCache
+	slow    [2]quietCache
+	// quietRead is as [busyKey.read], for the quiet keys.
+	quietRead [quietKeys]atomic.Int64
+
 	// stalled is one more than a key whose loads do not end, or zero.
 	stalled atomic.Int64
 	// lastErr is the latest error that a read should not have returned.
@@ -71,9 +78,13 @@ type Member struct {
 }
 
 // Join makes the checker's caches on a client, whose settings must be those of
-// the source. Without a publisher the member sends no requests.
-func (s *Source) Join(c *knell.Client, publisher *bus.Publisher) (*Member, error) {
-	m := &Member{source: s, id: s.members.Add(1), client: c, publisher: publisher}
+// the source. Without a publisher the member sends no requests. The witness must
+// use the client's connections.
+func (s *Source) Join(c *knell.Client, publisher *bus.Publisher, witness *Witness) (*Member, error) {
+	m := &Member{source: s, id: s.members.Add(1), client: c, publisher: publisher, witness: witness, busy: make([]busyKey, s.spec.Keys)}
+	if err := m.makeQuietCaches(c); err != nil {
+		return nil, err
+	}
 	opts := knell.Options[int, row]{
 		Load: m.load, LoadMany: m.loadMany, TTL: longTTL, NotFoundTTL: longTTL, MaxEntries: 2 * s.spec.Keys,
 	}
@@ -129,6 +140,7 @@ func (m *Member) loadMany(ctx context.Context, keys []int) (map[int]row, error) 
 		pause = rand.N(30 * time.Millisecond)
 	}
 	for _, key := range keys {
+		m.judgeLoad(key)
 		if r := m.source.read(key); !absent(key, r.Version) {
 			rows[key] = r
 		}
@@ -166,9 +178,12 @@ func (m *Member) Read(ctx context.Context, key int) (Answer, error) {
 	return Answer{r.from, err == nil && (r.absent && absent(key, latest) || !r.absent && r.row.Version == latest)}, err
 }
 
-// Sweep reads and judges every key. It returns how many of those that never age
-// did not come from L1.
+// Sweep reads and judges every key. It returns how many of those that never age,
+// the quiet ones included, did not come from L1.
 func (m *Member) Sweep(ctx context.Context) (misses int, err error) {
+	if misses, err = m.sweepQuiet(ctx); err != nil {
+		return misses, err
+	}
 	var t tally
 	defer m.source.add(&t)
 	for key := range m.source.spec.Keys {
@@ -192,6 +207,7 @@ func (m *Member) get(ctx context.Context, key int, t *tally) (reading, error) {
 	}
 	r.row, r.stale, r.from = item.Value, item.Stale, item.Tier
 	m.source.judge(&r, t)
+	raise(&m.busy[key].read, r.began)
 	return r, nil
 }
 
@@ -205,6 +221,7 @@ func (m *Member) getMany(ctx context.Context, keys []int, t *tally) {
 	for _, key := range keys {
 		if value, found := rows[key]; found || err == nil {
 			m.source.judge(&reading{member: m.id, key: key, began: began, row: value, absent: !found}, t)
+			raise(&m.busy[key].read, began)
 		}
 	}
 }

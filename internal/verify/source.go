@@ -57,6 +57,8 @@ type header struct {
 
 	failovers     [8]window
 	failoverCount atomic.Int64
+	// faults counts the running faults that excuse loads, and faultEnded is when the last did.
+	faults, faultEnded atomic.Int64
 
 	counts     [numCounts]atomic.Int64
 	violations [keptViolations]evidence
@@ -71,6 +73,8 @@ type subject struct {
 	writes [keptWrites]record
 	// floor is the latest promise that has left writes.
 	floor record
+	// touched is the time until which a call may remove the subject's entries.
+	touched atomic.Int64
 }
 
 // NewSource returns a source for the members of one process.

@@ -8,6 +8,9 @@
 //     Strict mode. One that returned an error promises nothing there.
 //   - A request holds within MaxStaleness of the stream's acknowledgement.
 //
+// A cache that stores nothing would pass that, so misses are judged too: once an
+// instance has read a key, it needs a reason to load it again. See [Counts.Needless].
+//
 // [Run] does all of it in one process, for `knell verify`. See docs/verification.md.
 package verify
 
@@ -27,6 +30,7 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/bus"
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/poll"
 	"github.com/knell/knell/l2"
@@ -47,6 +51,8 @@ type Options struct {
 	Workload
 	Instances int
 	Duration  time.Duration
+	// Partitions is that of [knell.Config].
+	Partitions int
 	// Timeout and Logger are those of [knell.Config].
 	Timeout time.Duration
 	Logger  *slog.Logger
@@ -62,12 +68,12 @@ func (o *Options) Validate() error {
 	switch {
 	case o.Instances < 2 || o.Instances > maxInstances:
 		return fmt.Errorf("invalid number of instances %d: the range is 2 to %d", o.Instances, maxInstances)
-	case !(o.Reads >= 1 && o.Writes >= 0.01):
-		return fmt.Errorf("invalid rates %v and %v: the least is 1 read and 0.01 writes a second", o.Reads, o.Writes)
+	case o.Partitions < 0 || o.Partitions > coherence.MaxPartitions:
+		return fmt.Errorf("invalid number of partitions %d: the range is 1 to %d", o.Partitions, coherence.MaxPartitions)
 	case o.Duration <= 0 || (!o.Strict && o.Duration < 2*o.MaxStaleness):
 		return fmt.Errorf("invalid duration %v: give at least twice MaxStaleness (%v), so that invalidations fall due", o.Duration, o.MaxStaleness)
 	}
-	return o.validate()
+	return cmp.Or(o.Workload.validate(), o.Spec.validate())
 }
 
 // Report is the result of a run.
@@ -80,12 +86,16 @@ type Report struct {
 	Propagation Propagation `json:"propagation"`
 	// First holds the first violations. Counts has the number of all.
 	First []Violation `json:"first_violations"`
+	// HitRate is the share of Gets that L1 answered.
+	HitRate float64 `json:"hit_rate"`
+	// Needless is the result of [Counts.Needless].
+	Needless []string `json:"needless"`
 }
 
 // Run checks instances in a scratch namespace for the given time, and then
-// removes the namespace. A violation is not an error: see the report. If ctx
-// ends early, the report covers the time until then. The report is nil if the
-// instances could not start, and may come with an error otherwise.
+// removes the namespace. Violations and needless loads are not errors: see the
+// report. If ctx ends early, the report covers the time until then. The report is
+// nil if the instances could not start, and may come with an error otherwise.
 func Run(ctx context.Context, opts Options) (report *Report, err error) {
 	if err := opts.Validate(); err != nil {
 		return nil, err
@@ -98,6 +108,7 @@ func Run(ctx context.Context, opts Options) (report *Report, err error) {
 		return nil, err
 	}
 	f := &fleet{opts: opts, source: source, namespace: fmt.Sprintf("verify-%012x", rand.Uint64()>>16)}
+	f.witness = NewWitness(opts.Redis, opts.NATS, opts.MaxStaleness, opts.Timeout)
 	defer func() {
 		if failed := f.remove(ctx); failed != nil && ctx.Err() != nil {
 			err = failed // The caller knows that it gave up.
@@ -118,6 +129,7 @@ type fleet struct {
 	opts      Options
 	namespace string
 	source    *Source
+	witness   *Witness
 	clients   []*knell.Client
 	members   []*Member
 }
@@ -126,7 +138,7 @@ func (f *fleet) add(ctx context.Context) error {
 	o := f.opts
 	client, err := knell.Open(ctx, knell.Config{
 		Redis: o.Redis, NATS: o.NATS, Namespace: f.namespace, MaxStaleness: o.MaxStaleness, Strict: o.Strict,
-		Timeout: o.Timeout, Logger: o.Logger, Name: fmt.Sprintf("verify-%d", len(f.clients)+1),
+		Partitions: o.Partitions, Timeout: o.Timeout, Logger: o.Logger, Name: fmt.Sprintf("verify-%d", len(f.clients)+1),
 	})
 	if err != nil {
 		return err
@@ -138,7 +150,7 @@ func (f *fleet) add(ctx context.Context) error {
 			return err
 		}
 	}
-	m, err := f.source.Join(client, publisher)
+	m, err := f.source.Join(client, publisher, f.witness)
 	if err != nil {
 		return err
 	}
@@ -157,6 +169,8 @@ func (f *fleet) run(ctx context.Context) *Report {
 	defer time.AfterFunc(f.opts.Duration, stop).Stop()
 
 	var all sync.WaitGroup
+	all.Go(func() { f.witness.Run(ctx) })
+	all.Go(func() { f.excuseFaults(ctx) })
 	for _, m := range f.members {
 		all.Go(func() { m.Work(ctx, f.opts.Workload) })
 	}
@@ -166,7 +180,29 @@ func (f *fleet) run(ctx context.Context) *Report {
 	}
 	all.Wait()
 	report.Elapsed, report.Counts, report.First = time.Since(began), f.source.Counts(), f.source.Violations()
+	report.HitRate = float64(report.L1Hits) / float64(max(report.Gets, 1))
+	report.Needless = report.Counts.Needless(len(f.members), f.opts.Keys)
 	return report
+}
+
+// excuseFaults takes an instance's word for the faults that a ping does not show,
+// such as a flush, since nobody tells this judge of them. The instances share
+// their connections, so one speaks for all.
+func (f *fleet) excuseFaults(ctx context.Context) {
+	client := f.clients[0]
+	epochs := client.Stats().EpochChanges
+	var until time.Time
+	for ctx.Err() == nil {
+		if s := client.Stats(); s.State != knell.Healthy || s.EpochChanges != epochs {
+			epochs, until = s.EpochChanges, time.Now().Add(recovery)
+		}
+		over := func() {}
+		if time.Now().Before(until) {
+			over = f.source.ExcuseLoads()
+		}
+		poll.Sleep(ctx, f.witness.late)
+		over()
+	}
 }
 
 // inconclusive says why a run without violations would still prove nothing.

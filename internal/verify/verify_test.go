@@ -55,8 +55,8 @@ func TestASoundCachePassesAndLeavesNothingBehind(t *testing.T) {
 			r := runUntil(t, opts, func(c Counts) bool {
 				return c.Writes > 100 && c.L1Hits > 0 && c.Stale > 0 && c.Absent > 0
 			})
-			if r.Violations != 0 || r.ReadErrors != 0 {
-				t.Errorf("%+v\n%v", r.Counts, r.First)
+			if r.Violations != 0 || r.ReadErrors != 0 || len(r.Needless) > 0 {
+				t.Errorf("%+v\n%v\n%v", r.Counts, r.First, r.Needless)
 			}
 			if p := r.Propagation; p.Samples == 0 || p.P50 <= 0 || !slices.IsSorted([]time.Duration{p.P50, p.P90, p.P99, p.Max}) {
 				t.Errorf("propagation: %+v", p)
@@ -180,12 +180,16 @@ func TestACacheThatAnswersNothingDoesNotPass(t *testing.T) {
 
 func TestOptionsOutOfRange(t *testing.T) {
 	for want, spoil := range map[string]func(*Options){
-		"instances":     func(o *Options) { o.Instances = 1 },
-		"keys":          func(o *Options) { o.Keys = MaxKeys + 1 },
-		"rates":         func(o *Options) { o.Writes = 0 },
-		"duration":      func(o *Options) { o.Duration = time.Second },
-		"MaxStaleness":  func(o *Options) { o.MaxStaleness = -1 },
-		"without Redis": func(*Options) {},
+		"instances":         func(o *Options) { o.Instances = 1 },
+		"keys":              func(o *Options) { o.Keys = MaxKeys + 1 },
+		"rates":             func(o *Options) { o.Writes = 0 },
+		"duration":          func(o *Options) { o.Duration = time.Second },
+		"MaxStaleness":      func(o *Options) { o.MaxStaleness = -1 },
+		"partitions":        func(o *Options) { o.Partitions = 1025 },
+		"slow load":         func(o *Options) { o.SlowLoad = time.Minute },
+		"rate of unrelated": func(o *Options) { o.Unrelated = -1 },
+		"batch":             func(o *Options) { o.Unrelated = 10 },
+		"without Redis":     func(*Options) {},
 	} {
 		opts := Options{Spec: Spec{Keys: 32, MaxStaleness: time.Second}, Workload: Workload{Reads: 1, Writes: 1}, Instances: 2, Duration: time.Minute}
 		spoil(&opts)

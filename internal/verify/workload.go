@@ -2,6 +2,7 @@ package verify
 
 import (
 	"context"
+	"fmt"
 	"math/rand/v2"
 	"sync"
 	"time"
@@ -20,6 +21,9 @@ const (
 
 	// callLimit ends a call that hangs. It is far above every timeout of the cache.
 	callLimit = time.Minute
+
+	// clearGap leaves time between Clears to judge misses, at any rate of writes.
+	clearGap = 10 * time.Second
 )
 
 // Workload is the traffic of one member.
@@ -28,6 +32,28 @@ type Workload struct {
 	Seed uint64
 	// Reads and Writes are rates per second, which a slow cache may not reach.
 	Reads, Writes float64
+	// NoClear leaves Clear out of the writes.
+	NoClear bool
+	// SlowLoad is how long the slow loads take. Zero makes none.
+	SlowLoad time.Duration
+	// Unrelated is how many names a second to invalidate that no entry has, in
+	// calls of UnrelatedBatch names.
+	Unrelated      float64
+	UnrelatedBatch int
+}
+
+func (w Workload) validate() error {
+	switch {
+	case !(w.Reads >= 1 && w.Writes >= 0.01):
+		return fmt.Errorf("invalid rates %v and %v: the least is 1 read and 0.01 writes a second", w.Reads, w.Writes)
+	case w.SlowLoad < 0 || w.SlowLoad > maxSlowLoad:
+		return fmt.Errorf("invalid time of a slow load %v: the range is 0 to %v", w.SlowLoad, maxSlowLoad)
+	case w.Unrelated != 0 && !(w.Unrelated >= 1 && w.Unrelated <= maxUnrelated):
+		return fmt.Errorf("invalid rate of unrelated names %v: give 0, or 1 to %d a second", w.Unrelated, int(maxUnrelated))
+	case w.Unrelated != 0 && (w.UnrelatedBatch < 1 || w.UnrelatedBatch > maxUnrelatedBatch):
+		return fmt.Errorf("invalid batch of unrelated names %d: the range is 1 to %d", w.UnrelatedBatch, maxUnrelatedBatch)
+	}
+	return nil
 }
 
 // Work reads and writes until ctx ends, and waits for the writes it has begun.
@@ -42,7 +68,16 @@ func (m *Member) Work(ctx context.Context, w Workload) {
 		}
 	}
 	start(m.readLoop, readers, w.Reads)
-	start(m.writeLoop, writers, w.Writes)
+	start(func(ctx context.Context, rng *rand.Rand, rate float64) { m.writeLoop(ctx, rng, rate, !w.NoClear) }, writers, w.Writes)
+	if w.Reads > 0 {
+		all.Go(func() { every(ctx, time.Second/quietRate, func(n int) { m.readQuiet(ctx, n%quietKeys) }) })
+	}
+	if w.SlowLoad > 0 {
+		all.Go(func() { every(ctx, slowEvery, func(n int) { m.loadSlowly(ctx, m.slow[n%len(m.slow)], w.SlowLoad) }) })
+	}
+	if w.Unrelated > 0 {
+		all.Go(func() { m.invalidateUnrelated(ctx, w.Unrelated, w.UnrelatedBatch) })
+	}
 	all.Wait()
 }
 
@@ -79,16 +114,21 @@ func (m *Member) neighbours(key int) []int {
 	return keys
 }
 
-func (m *Member) writeLoop(ctx context.Context, rng *rand.Rand, rate float64) {
+func (m *Member) writeLoop(ctx context.Context, rng *rand.Rand, rate float64, clears bool) {
 	for poll.Sleep(ctx, time.Duration(rng.ExpFloat64()/rate*float64(time.Second))) {
 		limited, cancel := context.WithTimeout(context.WithoutCancel(ctx), callLimit)
-		m.writeOnce(limited, rng)
+		m.writeOnce(limited, rng, clears)
 		cancel()
 	}
 }
 
+func (s *Source) mayClear() bool {
+	last := s.subjects[s.namespaceSubject()].touched.Load()
+	return last == 0 || s.clock.earliest()-last > int64(clearGap)
+}
+
 // writeOnce ignores errors, which the source has recorded.
-func (m *Member) writeOnce(ctx context.Context, rng *rand.Rand) {
+func (m *Member) writeOnce(ctx context.Context, rng *rand.Rand, clears bool) {
 	spec := m.source.spec
 	pick := func() int { return Reserved + rng.IntN(spec.Keys-Reserved) }
 	key, tag := pick(), rng.IntN(spec.tags())
@@ -114,10 +154,12 @@ func (m *Member) writeOnce(ctx context.Context, rng *rand.Rand) {
 	case n < 930:
 		_ = m.Write(ctx, OpRequestTags, tag)
 	case n < 980:
-		_ = m.cacheOf(key).Expire(ctx, key)
+		returned := m.source.touch(key)
+		returned(m.cacheOf(key).Expire(ctx, key) == nil)
 	case n < 999:
-		_ = m.client.ExpireTags(ctx, tagName(tag))
-	default:
+		returned := m.source.touch(m.source.tagSubject(tag))
+		returned(m.client.ExpireTags(ctx, tagName(tag)) == nil)
+	case clears && m.source.mayClear():
 		_ = m.Write(ctx, OpClear, 0)
 	}
 }

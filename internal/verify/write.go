@@ -62,11 +62,25 @@ func (m *Member) Write(ctx context.Context, op Op, numbers ...int) error {
 	if len(writes) == 0 {
 		return errBusy
 	}
+	touches := make([]func(bool), len(writes))
+	for i, w := range writes {
+		touches[i] = s.touch(w.subject)
+	}
 	err := m.invalidate(ctx, writes[0], names)
 	for _, w := range writes {
 		s.end(w, err)
 	}
+	// A queued call strikes again when it commits. Only a Clear then costs more than is allowed for.
+	committed := err == nil && (op != OpClear || m.reachesRedis())
+	for _, returned := range touches {
+		returned(committed)
+	}
 	return err
+}
+
+func (m *Member) reachesRedis() bool {
+	state := m.client.Stats().State
+	return state == knell.Healthy || state == knell.NATSDown
 }
 
 func (m *Member) invalidate(ctx context.Context, first write, names []string) error {
