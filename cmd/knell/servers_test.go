@@ -78,6 +78,7 @@ func TestMutualTLS(t *testing.T) {
 		env = append(env, prefix+"CA="+cert, prefix+"CERT="+cert, prefix+"KEY="+key)
 	}
 	exercise(t, env...)
+	command(t, env, "verify", "--duration=2s", "--keys=12", "--reads=500", "--redis-latency=5ms", "--nats-latency=5ms").exits(0, "Hit rate")
 }
 
 func TestHTTPSWithTokensAndClientCertificates(t *testing.T) {

@@ -11,7 +11,7 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// These tests only parse. The command's tests connect in each of these ways.
+// The tests in this file only parse. The command's tests connect in each of these ways.
 
 func TestRedisURLs(t *testing.T) {
 	for url, public := range map[string]string{

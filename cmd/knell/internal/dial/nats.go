@@ -13,6 +13,8 @@ import (
 	"github.com/nats-io/nats.go"
 )
 
+const natsTimeout = 5 * time.Second
+
 // NATSConfig says how to reach NATS.
 type NATSConfig struct {
 	// URL is one or more, with commas between, of nats://[user:password@]host[:port]
@@ -45,7 +47,7 @@ func NewNATS(cfg NATSConfig) (*NATS, error) {
 	}
 	// The defaults give up after 60 reconnects, and take minutes to notice a dead peer.
 	n := &NATS{urls: urls, options: append(auth, nats.Name("knell"), nats.MaxReconnects(-1), nats.IgnoreAuthErrorAbort(),
-		nats.ReconnectWait(500*time.Millisecond), nats.PingInterval(5*time.Second), nats.Timeout(5*time.Second))}
+		nats.ReconnectWait(500*time.Millisecond), nats.PingInterval(5*time.Second), nats.Timeout(natsTimeout))}
 	secure, err := cfg.TLS.Config()
 	if err != nil {
 		return nil, fmt.Errorf("for NATS: %w", err)
