@@ -75,17 +75,43 @@ func (f *fleet) untilNewEpoch() {
 // outlast waits until all that has been promised so far is due.
 func (f *fleet) outlast() { time.Sleep(f.bound + time.Millisecond) }
 
+// suspendBound excuses old values, until a bound after resume is called. It is for
+// where docs/guarantees.md lets the bound run from a later event.
+func (f *fleet) suspendBound(until string) (resume func()) {
+	var ends []func()
+	for _, s := range f.sources {
+		ends = append(ends, s.Failover())
+	}
+	return func() {
+		for _, end := range ends {
+			end()
+		}
+		f.notef("the bound runs again: %s", until)
+	}
+}
+
 // reserved are the keys that only the test writes.
 var reserved = [verify.Reserved]int{0, 1, 2, 3}
 
 // servesL1 waits until the processes answer every reserved key from L1.
 func (f *fleet) servesL1(modes []mode, procs ...*process) {
 	f.t.Helper()
+	f.untilAnswers("a hit in L1", func(a verify.Answer) bool { return a.From == knell.FromL1 }, modes, procs...)
+}
+
+// servesLatest is servesL1 for the latest values.
+func (f *fleet) servesLatest(modes []mode, procs ...*process) {
+	f.t.Helper()
+	f.untilAnswers("the latest value in L1", func(a verify.Answer) bool { return a.From == knell.FromL1 && a.Latest }, modes, procs...)
+}
+
+func (f *fleet) untilAnswers(what string, cond func(verify.Answer) bool, modes []mode, procs ...*process) {
+	f.t.Helper()
 	for _, p := range procs {
 		for _, m := range modes {
 			for _, key := range reserved {
-				f.eventually("a hit in L1", func() error {
-					if a := p.read(m, key); a.From != knell.FromL1 {
+				f.eventually(what, func() error {
+					if a := p.read(m, key); !cond(a) {
 						return fmt.Errorf("%s, %v, key %d: %+v, with %+v", p.name, m, key, a, p.status())
 					}
 					return nil
@@ -93,7 +119,7 @@ func (f *fleet) servesL1(modes []mode, procs ...*process) {
 			}
 		}
 	}
-	f.notef("saw L1 served in %v", modes)
+	f.notef("saw %s, in %v", what, modes)
 }
 
 // shunsL1 checks that a process stops serving L1, which its lease cannot cover.

@@ -66,16 +66,23 @@ func loseWrites(f *fleet, straggler bool) {
 	f.probeSuccess(b)
 	f.lacksWrites(old.Addr(), heir.Addr())
 
+	announced := func() {}
+	if straggler {
+		// How soon that is depends on the machine, so the simulator judges it.
+		announced = f.suspendBound("the straggler knows that its primary is retired")
+	}
 	f.promote(heir.Addr(), func() error { return f.sentinel.FailOver(ctx) })
 	if straggler {
-		f.probe(invalidation(b, succeeds, succeeds), request(c), invalidation(a, succeeds, either))
+		f.stage(invalidation(b, succeeds, succeeds), request(c), invalidation(a, succeeds, either))
 		f.untilState(knell.RedisDown, a)
+	}
+	announced()
+	f.outlast()
+	f.readReserved()
+	if straggler {
 		f.servesL1(f.modes[:1], a)
 		f.shunsL1(strict, a)
 		ask[None](a, "Pin", "")
-	} else {
-		f.outlast()
-		f.readReserved()
 	}
 	f.must(f.sentinel.HealReplication(ctx))
 	f.untilNewEpoch()

@@ -88,16 +88,23 @@ func dropBothLinks(f *fleet) {
 }
 
 // dropCrossed leaves two processes with no server in common. The third joins them.
+// The bound then rests on its speed, so the simulator judges how soon the writes
+// arrive, and this only that they do.
 func dropCrossed(f *fleet) {
 	a, b, _ := f.cast()
+	resume := f.suspendBound("the links are back")
 	a.redis.Drop(link.Both)
 	b.nats.Drop(link.Both)
 	f.untilState(knell.RedisDown, a)
 	f.untilState(knell.NATSDown, b)
-	f.probe(invalidation(a, succeeds, fails), invalidation(b, succeeds, succeeds), request(a))
 	f.servesL1(f.modes[:1], a)
 	f.servesL1(f.modes, b)
+	f.stage(invalidation(a, succeeds, fails), invalidation(b, succeeds, succeeds), request(a))
+	f.servesLatest(f.modes[:1], a)
+	f.servesLatest(f.modes, b)
 	f.mend(a, b)
+	f.untilState(knell.Healthy, a, b)
+	resume()
 }
 
 // dropRedisForAll also replaces a process, which must not trust the entries that

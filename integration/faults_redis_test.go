@@ -81,20 +81,11 @@ func restartFromSnapshot(f *fleet) {
 	f.probeSuccess(b)
 }
 
-// failover is [verify.Source.Failover] for each mode. The new epoch starts cold.
+// failover lets old values come back until it is over. The new epoch starts cold.
 func (f *fleet) failover() (promoted func()) {
 	f.notef("a failover begins")
 	f.excuseLoads()
-	var ends []func()
-	for _, s := range f.sources {
-		ends = append(ends, s.Failover())
-	}
-	return func() {
-		for _, end := range ends {
-			end()
-		}
-		f.notef("promoted")
-	}
+	return f.suspendBound("promoted")
 }
 
 // repeatedly calls step at an interval until the returned function is called,
