@@ -9,6 +9,9 @@ import (
 // excuseLoads says that the present fault rightly costs loads, in a way that the
 // instances' witness cannot see. It holds until the fleet has converged, and so
 // is warm again.
+//
+// Faults that take Redis away call it too: L1 then lasts only while another process
+// sends markers promptly. [TestTraffic] and the simulator judge such an outage.
 func (f *fleet) excuseLoads() {
 	f.notef("loads are excused")
 	for _, s := range f.sources {

@@ -50,6 +50,7 @@ func (f *fleet) mend(procs ...*process) {
 
 func dropRedis(f *fleet, dir link.Direction) {
 	a, b, c := f.cast()
+	f.excuseLoads()
 	a.redis.Drop(dir)
 	// These writes come before the process has noticed anything.
 	f.probe(invalidation(b, succeeds, succeeds), request(b))
@@ -92,6 +93,7 @@ func dropBothLinks(f *fleet) {
 // arrive, and this only that they do.
 func dropCrossed(f *fleet) {
 	a, b, _ := f.cast()
+	f.excuseLoads()
 	resume := f.suspendBound("the links are back")
 	a.redis.Drop(link.Both)
 	b.nats.Drop(link.Both)
@@ -111,6 +113,7 @@ func dropCrossed(f *fleet) {
 // Redis has kept until the queued requests are committed.
 func dropRedisForAll(f *fleet) {
 	a, b, c := f.cast()
+	f.excuseLoads()
 	for _, p := range f.procs {
 		p.redis.Drop(link.Both)
 	}

@@ -114,6 +114,7 @@ func missThen(f *fleet, destroy func(*fleet, mode)) {
 // has not read. That process is the first to have both servers back.
 func queueThen(f *fleet, destroy func(*fleet, mode)) {
 	a, b, c := f.cast()
+	f.excuseLoads()
 	for _, p := range f.procs {
 		p.redis.Cut(link.Both)
 	}

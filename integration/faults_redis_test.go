@@ -56,9 +56,9 @@ func (f *fleet) probeRedisDown(a, b *process) {
 
 func restartEmpty(f *fleet) {
 	a, b, _ := f.cast()
+	f.excuseLoads()
 	f.must(f.redis.Kill())
 	f.probeRedisDown(a, b)
-	f.excuseLoads()
 	f.must(f.redis.Restart(f.t.Context(), embedded.WipeData))
 	f.untilNewEpoch()
 }

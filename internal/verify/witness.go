@@ -141,5 +141,8 @@ func (w *Witness) calm(strict bool) (sinceStall, sinceOutage time.Duration) {
 	if down == len(w.servers) {
 		return 0, 0
 	}
+	if now.Sub(w.servers[0].due) > w.lease {
+		t.extend(t.stall, t.stall) // With no log to replay, an instance drops L1 after a stall.
+	}
 	return now.Sub(t.stall), now.Sub(t.outage)
 }

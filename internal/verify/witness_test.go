@@ -48,6 +48,7 @@ func TestWhatTheWitnessExcuses(t *testing.T) {
 		{"Redis down, Strict", true, silent, usual, true, true},
 		{"NATS down, Strict", true, usual, silent, false, false},
 		{"NATS down and Redis slow", false, slow, silent, true, false},
+		{"Redis down and NATS slow", false, silent, slow, true, true},
 		{"both down", false, silent, silent, true, true},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
