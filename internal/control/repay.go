@@ -21,7 +21,15 @@ type repay struct {
 	// todo are the commits still to make. sent is the number of them in flight.
 	todo []pendingCommit
 	sent int
+	// A failure loses all of a plan's work, so a backlog is paid in parts of
+	// scriptNames<<growth names. Parts grow while Redis takes them promptly.
+	growth    int
+	partial   bool
+	plannedAt coherence.Instant
 }
+
+// maxGrowth lets a part fill a pipeline.
+const maxGrowth = 3
 
 // pendingCommit is one run of the invalidation script.
 type pendingCommit struct {
@@ -79,6 +87,9 @@ func (m *Machine) advanceRepay(p *partition) {
 	if awaited := p.progress.awaited; awaited != 0 && awaited <= m.stream.consumed.Time {
 		m.progressTold(p, p.progress.told)
 	}
+	if p.down != nil {
+		r.growth = 0
+	}
 	if r.sent > 0 || p.down != nil || p.history.epoch == 0 || len(p.ledger.own.debts)+len(p.ledger.heard.debts)+len(r.todo) == 0 {
 		return
 	}
@@ -100,8 +111,12 @@ func (m *Machine) planRepayment(p *partition) {
 	var plain, relayed []coherence.Change
 	var placed []debt
 	through, overdue := m.payableThrough(p), false
-	r.paying, r.requests = r.paying[:0], 0
+	r.paying, r.requests, r.partial, r.plannedAt = r.paying[:0], 0, false, m.now
+	room := scriptNames << r.growth
 	for _, d := range slices.Concat(p.ledger.own.debts, p.ledger.heard.debts) {
+		if r.partial = room <= 0; r.partial {
+			break
+		}
 		due := (d.kind == hole && d.born < r.ripe) || (d.kind == request && (d.born < r.urgent || d.first <= s.assigned))
 		switch {
 		case d.kind == stray && p.checkedSince(d):
@@ -115,28 +130,45 @@ func (m *Machine) planRepayment(p *partition) {
 		default:
 			continue
 		}
-		r.paying = append(r.paying, d.serial)
+		r.paying, room = append(r.paying, d.serial), room-d.Len()
 	}
 	for i, changes := range [][]coherence.Change{plain, relayed} {
 		for _, c := range coherence.Pack(changes...) {
 			r.todo = append(r.todo, m.prepare(c, i == 1))
 		}
 	}
-	if !overdue || told.Stream != s.consumed.Stream {
+	if r.partial || !overdue || told.Stream != s.consumed.Stream {
 		return
+	}
+	if n := oldestPart(placed, room); n < len(placed) {
+		placed, through, r.partial = placed[:n], placed[n].first-1, true
 	}
 	changes := make([]coherence.Change, len(placed))
 	for i, d := range placed {
 		// Clearing everything covers all that is stored, read or not.
 		changes[i], through, r.paying = d.Change, max(through, d.last), append(r.paying, d.serial)
 	}
-	first := slices.MinFunc(placed, func(a, b debt) int { return cmp.Compare(a.first, b.first) }).first
 	for _, c := range coherence.Pack(changes...) {
 		next := m.prepare(c, false)
-		next.FirstRequest, next.Through.Stream = max(first, told.Seq+1), s.consumed.Stream
+		next.FirstRequest, next.Through.Stream = max(placed[0].first, told.Seq+1), s.consumed.Stream
 		r.todo = append(r.todo, next)
 	}
 	r.todo[len(r.todo)-1].Through, r.requests = l2.Progress{Stream: s.consumed.Stream, Seq: through, Time: s.consumed.Time}, len(placed)
+}
+
+// oldestPart sorts debts by their places in the stream, and returns how many of them
+// fit in room names: at least one, and all if one clears everything anyway.
+func oldestPart(debts []debt, room int) int {
+	slices.SortFunc(debts, func(a, b debt) int { return cmp.Compare(a.first, b.first) })
+	if slices.ContainsFunc(debts, func(d debt) bool { return d.All }) {
+		return len(debts)
+	}
+	for i, d := range debts {
+		if room -= d.Len(); room < 0 && i > 0 {
+			return i
+		}
+	}
+	return len(debts)
 }
 
 func (m *Machine) repaid(p *partition, in Committed) {
@@ -165,6 +197,12 @@ func (m *Machine) repaid(p *partition, in Committed) {
 	}
 	if len(r.todo) > 0 {
 		return
+	}
+	switch {
+	case m.now.Sub(r.plannedAt) > m.cfg.Interval()+2*m.redisTrip.usual:
+		r.growth = max(r.growth-1, 0)
+	case r.partial:
+		r.growth = min(r.growth+1, maxGrowth)
 	}
 	m.counts.RequestsCommitted += int64(r.requests)
 	slices.Sort(r.paying)
