@@ -114,11 +114,12 @@ func TestSoakTraffic(t *testing.T) {
 		name string
 		traffic
 	}{
-		{"many-names", manyNames},
+		{"many-calls", traffic{partitions: 16, names: 2500, batch: 25, slowLoad: 4 * time.Second, quietReads: 100}},
 		{"most-names", traffic{partitions: 16, names: 20_000, batch: 200, slowLoad: 10 * time.Second, quietReads: 250}},
 		// One log takes every event, and a replay has to keep up with it.
 		{"many-events", traffic{partitions: 1, names: 6000, batch: 1, slowLoad: 4 * time.Second, quietReads: 250}},
 	} {
+		run.mustKeepUp = true
 		for _, m := range []mode{bounded, strict} {
 			t.Run(run.name+"/"+m.String(), func(t *testing.T) { run.test(t, m) })
 		}

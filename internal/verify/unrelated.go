@@ -15,14 +15,17 @@ const (
 	maxUnrelated      = 1e6
 	maxUnrelatedBatch = 1000
 
+	// A tag is written to every partition and a key to one, so most calls name keys.
+	tagsOneIn = 8
+
 	// backlog bounds the calls in flight, as the time in which that many are made.
 	// A call should take a few round trips, so only a queue that grows reaches it.
 	backlog     = 2 * time.Second
 	maxInFlight = 1 << 14
 )
 
-// invalidateUnrelated invalidates names that no entry has, keys and tags in turn,
-// until ctx ends. It keeps its pace however long the calls take.
+// invalidateUnrelated invalidates names that no entry has, until ctx ends. It keeps
+// its pace however long the calls take.
 func (m *Member) invalidateUnrelated(ctx context.Context, rate float64, batch int) {
 	var calls sync.WaitGroup
 	defer calls.Wait()
@@ -52,7 +55,7 @@ func (m *Member) invalidateUnrelated(ctx context.Context, rate float64, batch in
 		}
 		calls.Go(func() {
 			defer func() { <-inFlight }()
-			if m.invalidateNew(ctx, n%2 == 0, batch) == nil {
+			if m.invalidateNew(ctx, n%tagsOneIn == 0, batch) == nil {
 				s.counts[countUnrelated].Add(int64(batch))
 			} else {
 				behind(began)
