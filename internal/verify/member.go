@@ -9,6 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/knell/knell"
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/poll"
@@ -184,18 +186,25 @@ func (m *Member) Sweep(ctx context.Context) (misses int, err error) {
 	if misses, err = m.sweepQuiet(ctx); err != nil {
 		return misses, err
 	}
-	var t tally
-	defer m.source.add(&t)
+	var missed atomic.Int64
+	var reads errgroup.Group
+	reads.SetLimit(16) // In a row, the round trips of a cold cache add up.
 	for key := range m.source.spec.Keys {
-		r, err := m.get(ctx, key, &t)
-		if err != nil && !errors.Is(err, errLoad) {
-			return misses, err
-		}
-		if r.from != knell.FromL1 && !servesStale(key) {
-			misses++
-		}
+		reads.Go(func() error {
+			var t tally
+			defer m.source.add(&t)
+			r, err := m.get(ctx, key, &t)
+			if err != nil && !errors.Is(err, errLoad) {
+				return err
+			}
+			if r.from != knell.FromL1 && !servesStale(key) {
+				missed.Add(1)
+			}
+			return nil
+		})
 	}
-	return misses, nil
+	err = reads.Wait()
+	return misses + int(missed.Load()), err
 }
 
 func (m *Member) get(ctx context.Context, key int, t *tally) (reading, error) {
