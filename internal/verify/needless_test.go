@@ -193,17 +193,17 @@ func TestFaultsExcuseLoadsWhileTheyLast(t *testing.T) {
 	}
 }
 
-// serial takes one InvalidateTags at a time, each for a round trip.
+// serial takes one InvalidateKeys at a time, each for a round trip.
 type serial struct {
 	client
 	turn chan struct{}
 }
 
-func (c serial) InvalidateTags(ctx context.Context, tags ...string) error {
+func (c serial) InvalidateKeys(ctx context.Context, keys ...string) error {
 	c.turn <- struct{}{}
 	defer func() { <-c.turn }()
 	time.Sleep(50 * time.Millisecond)
-	return c.client.InvalidateTags(ctx, tags...)
+	return c.client.InvalidateKeys(ctx, keys...)
 }
 
 func TestUnrelatedNamesThatQueueUpAreCounted(t *testing.T) {
