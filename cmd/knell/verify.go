@@ -42,7 +42,7 @@ invalidations spread. Then it removes the namespace, also after Ctrl-C.
 Without --redis and --nats it starts both on loopback. It exits with 1 after a
 violation or needless loads, or if the run could check nothing.`,
 		Example: "  knell verify\n  knell verify --redis redis://cache.internal --nats nats://bus.internal --strict --duration 5m\n" +
-			"  knell verify --partitions 16 --unrelated 1000 --redis-latency 20ms --nats-latency 20ms",
+			"  knell verify --partitions 16 --unrelated 1000 --unrelated-batch 500 --redis-latency 20ms --nats-latency 20ms",
 		Args: noArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
 	}
