@@ -43,7 +43,9 @@ func (s *simulation) oneOutage() bool {
 	only := func(chosen func(*Fault) bool) bool {
 		return !s.faulty(Span{0, never}, func(f *Fault) bool { return !chosen(f) })
 	}
-	nats := only(func(f *Fault) bool { return f.Server == Bus && (f.Kind == Refused || f.Kind == Rewind || f.Kind == Redate) })
+	nats := only(func(f *Fault) bool {
+		return f.Server == Bus && (f.Kind == Refused || f.Kind == Rewind || f.Kind == Redate)
+	})
 	redis := only(func(f *Fault) bool { return f.Server != Bus && f.Kind == Refused }) && s.NATS && !s.Strict
 	return (nats || redis) && !s.overCapacity() && s.longestTrip() < s.MaxStaleness/16
 }
