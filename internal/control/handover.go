@@ -20,6 +20,12 @@ type handOver struct {
 	done, trying uint64
 	// acked are the publishes that no check has followed yet.
 	acked []handedOver
+	// unheard holds their requests by sequence, until they come back. An
+	// acknowledgement alone does not show that the stream has kept one.
+	unheard map[uint64]coherence.Change
+	// requests are those on their way. outdated is set if the debts before them must go again.
+	requests []coherence.Change
+	outdated bool
 	// failedAt is the serial of the last failure. Only a caller or a later check tries again.
 	failedAt uint64
 }
@@ -67,7 +73,8 @@ func (m *Machine) advanceHandOver() {
 		}
 	}
 	var messages []Outgoing
-	for _, c := range coherence.Pack(changes...) {
+	h.requests = coherence.Pack(changes...)
+	for _, c := range h.requests {
 		messages = append(messages, Outgoing{Subject: m.cfg.Subjects.Requests(), Data: bus.EncodeRequest(c)})
 	}
 	if len(messages) == 0 {
@@ -83,13 +90,23 @@ func (m *Machine) handOverAnswered(in Published) {
 	if in.Err != nil {
 		h.failedAt = m.next()
 		m.endHandOver(&h.waiting, in.Err) // Each would sit out a timeout of its own.
-	} else {
+	} else if !h.outdated {
 		h.done, h.acked = h.trying, append(h.acked, handedOver{h.trying, m.next(), in.Seqs})
+		for i, seq := range in.Seqs {
+			if !m.stream.seen.has(seq) {
+				h.unheard[seq] = h.requests[i]
+			}
+		}
 	}
+	h.trying, h.requests, h.outdated = 0, nil, false
 	if len(h.acked) > maxSpans { // A debt may stay longer, and a request be applied twice.
+		for _, old := range h.acked[:maxSpans/2] {
+			for _, seq := range old.seqs {
+				delete(h.unheard, seq)
+			}
+		}
 		h.acked = slices.Delete(h.acked, 0, maxSpans/2)
 	}
-	h.trying = 0
 	m.endHandOver(&h.sending, in.Err)
 }
 
@@ -103,17 +120,27 @@ func (m *Machine) endHandOver(writes *[]*write, err error) {
 	*writes = nil
 }
 
-// handedOver reports whether a request is the instance's own, and so has been applied.
-func (m *Machine) handedOver(seq uint64) bool {
-	acked := m.handOver.acked
-	recent := acked[max(len(acked)-16, 0):]
-	return !m.stream.doubted && slices.ContainsFunc(recent, func(h handedOver) bool { return slices.Contains(h.seqs, seq) })
+// hearBack reports whether a message is the instance's own request, and so has
+// been applied. After a rewind, another message may have its sequence.
+func (m *Machine) hearBack(msg Message) bool {
+	own, ok := m.handOver.unheard[msg.Seq]
+	got := msg.Request
+	if !ok || own.All != got.All || own.Soft != got.Soft ||
+		!slices.Equal(own.Keys, got.Keys) || !slices.Equal(own.Tags, got.Tags) || !slices.Equal(own.Caches, got.Caches) {
+		return false
+	}
+	delete(m.handOver.unheard, msg.Seq)
+	return !m.stream.doubted
 }
 
-// forgetHandedOver drops the debts whose requests a check has since accounted for.
+// forgetHandedOver drops the debts whose requests a check has since brought back.
 func (m *Machine) forgetHandedOver(check uint64) {
 	h, below := &m.handOver, uint64(0)
 	for len(h.acked) > 0 && h.acked[0].ackedAt < check {
+		if slices.ContainsFunc(h.acked[0].seqs, func(seq uint64) bool { return !h.unheard[seq].Empty() }) {
+			m.handOverAgain()
+			break
+		}
 		below, h.acked = h.acked[0].below, h.acked[1:]
 	}
 	for _, p := range m.parts {
@@ -122,7 +149,11 @@ func (m *Machine) forgetHandedOver(check uint64) {
 }
 
 // handOverAgain is for a stream that may have lost them.
-func (m *Machine) handOverAgain() { m.handOver.done, m.handOver.acked = 0, nil }
+func (m *Machine) handOverAgain() {
+	h := &m.handOver
+	h.done, h.acked, h.outdated = 0, nil, h.trying != 0
+	clear(h.unheard)
+}
 
 func (in Published) step(m *Machine) {
 	switch in.Lane {

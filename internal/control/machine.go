@@ -124,6 +124,7 @@ type partition struct {
 func New(cfg Config) *Machine {
 	m := &Machine{cfg: cfg, rand: rand.New(rand.NewPCG(cfg.Seed, 0)), wake: coherence.Forever, state: Healthy}
 	m.writes.calls, m.acks.byEvent = make(map[CallID]*write), make(map[coherence.Position]*ackWait)
+	m.handOver.unheard = make(map[uint64]coherence.Change)
 	for i := range cfg.Partitions {
 		m.parts = append(m.parts, &partition{index: i})
 	}

@@ -156,7 +156,7 @@ func (m *Machine) skipThrough(msg sighting) bool {
 
 // takeRequest applies a request. Until it is committed, L2 is not trusted for what it names.
 func (m *Machine) takeRequest(msg Message) {
-	s, at, own := &m.stream, sighting{msg.Seq, msg.Time}, m.handedOver(msg.Seq)
+	s, at, own := &m.stream, sighting{msg.Seq, msg.Time}, m.hearBack(msg)
 	for _, p := range m.parts {
 		c := msg.Request.In(p.index, len(m.parts))
 		if c.Empty() || s.covers(p.progress.done, msg.Seq, at) {
