@@ -63,9 +63,10 @@ type ledger struct{ heard, own book }
 type book struct {
 	debts        []debt
 	names, bytes int
-	// first is the lowest first of any debt, and holes counts those of that kind.
-	first uint64
-	holes int
+	// first and born are the lowest of any debt.
+	first, born uint64
+	// holes counts the debts of that kind, and pressing those that nobody else will pay.
+	holes, pressing int
 	// index is nil without debts. Removal builds a new one, so that a read keeps
 	// those that were open when it began.
 	index *debtIndex
@@ -91,11 +92,14 @@ func (x *debtIndex) needs(key string, tags []string) uint64 {
 
 func (b *book) insert(d debt) {
 	if b.index == nil {
-		b.index, b.first = &debtIndex{}, d.first
+		b.index, b.first, b.born = &debtIndex{}, d.first, d.born
 	}
 	b.debts, b.first, b.names = append(b.debts, d), min(b.first, d.first), b.names+max(d.Len(), 1)
-	if d.kind == hole {
+	switch b.born = min(b.born, d.born); d.kind {
+	case hole:
 		b.holes++
+	case stray, unconditional:
+		b.pressing++
 	}
 	if d.All {
 		b.index.all = max(b.index.all, d.last)
@@ -195,6 +199,17 @@ func (m *Machine) fold(debts []debt) []debt {
 		o.first, o.last, o.time, o.born = min(o.first, d.first), max(o.last, d.last), max(o.time, d.time), min(o.born, d.born)
 	}
 	return out
+}
+
+// all yields the debts in place, the instance's own first.
+func (l *ledger) all(yield func(*debt) bool) {
+	for _, debts := range [][]debt{l.own.debts, l.heard.debts} {
+		for i := range debts {
+			if !yield(&debts[i]) {
+				return
+			}
+		}
+	}
 }
 
 // owes reports whether a debt from before a serial is open. Holes count only if asked.

@@ -71,7 +71,7 @@ func (m *Machine) reviewDebts(p *partition) {
 // payableThrough returns how far progress could be moved by commits made now.
 func (m *Machine) payableThrough(p *partition) uint64 {
 	through := m.stream.consumed.Seq
-	for _, d := range p.ledger.heard.debts {
+	for d := range p.ledger.all {
 		if d.kind == covered || (d.kind == hole && d.born >= p.repay.ripe) || (d.kind == stray && !p.checkedSince(d)) {
 			through = min(through, d.first-1)
 		}
@@ -80,7 +80,7 @@ func (m *Machine) payableThrough(p *partition) uint64 {
 }
 
 // checkedSince reports whether a head read has shown that a stray is not from the partition's next epoch.
-func (p *partition) checkedSince(d debt) bool { return d.serial < p.renewal.finished }
+func (p *partition) checkedSince(d *debt) bool { return d.serial < p.renewal.finished }
 
 func (m *Machine) advanceRepay(p *partition) {
 	r := &p.repay
@@ -90,10 +90,10 @@ func (m *Machine) advanceRepay(p *partition) {
 	if p.down != nil {
 		r.growth = 0
 	}
-	if r.sent > 0 || p.down != nil || p.history.epoch == 0 || len(p.ledger.own.debts)+len(p.ledger.heard.debts)+len(r.todo) == 0 {
+	if r.sent > 0 || p.down != nil || p.history.epoch == 0 {
 		return
 	}
-	if len(r.todo) == 0 {
+	if len(r.todo) == 0 && m.mayBeDue(p) {
 		m.planRepayment(p)
 	}
 	// The commit that moves the progress waits until all before it have succeeded.
@@ -106,6 +106,12 @@ func (m *Machine) advanceRepay(p *partition) {
 	}
 }
 
+// mayBeDue spares most steps a pass over the requests that wait for their committers.
+func (m *Machine) mayBeDue(p *partition) bool {
+	b, r := &p.ledger.heard, &p.repay
+	return len(p.ledger.own.debts)+b.pressing > 0 || (len(b.debts) > 0 && (b.born < max(r.urgent, r.ripe) || b.first <= m.stream.assigned))
+}
+
 func (m *Machine) planRepayment(p *partition) {
 	s, r, told := &m.stream, &p.repay, p.progress.told
 	var plain, relayed []coherence.Change
@@ -113,7 +119,7 @@ func (m *Machine) planRepayment(p *partition) {
 	through, overdue := m.payableThrough(p), false
 	r.paying, r.requests, r.partial, r.plannedAt = r.paying[:0], 0, false, m.now
 	room := scriptNames << r.growth
-	for _, d := range slices.Concat(p.ledger.own.debts, p.ledger.heard.debts) {
+	for d := range p.ledger.all {
 		if r.partial = room <= 0; r.partial {
 			break
 		}
@@ -125,7 +131,7 @@ func (m *Machine) planRepayment(p *partition) {
 		case d.kind == unconditional || (due && (told.Stream != s.consumed.Stream || d.last <= told.Seq)):
 			plain = append(plain, d.Change)
 		case (d.kind == request && d.last <= through) || (d.kind == hole && due && d.first <= through+1):
-			placed, overdue = append(placed, d), overdue || due
+			placed, overdue = append(placed, *d), overdue || due
 			continue
 		default:
 			continue
