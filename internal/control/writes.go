@@ -296,9 +296,12 @@ func (m *Machine) abandonWrite(w *write, cause error) {
 		m.answer(w, Done{Err: fmt.Errorf("invalidation committed, but not yet applied everywhere: %w", cause)})
 		return
 	}
-	for _, p := range m.parts {
-		if c := w.change.In(p.index, len(m.parts)); !c.Empty() && w.uncommitted > 0 {
-			m.owe(p, c)
+	// Packing copies the names, which are the caller's again once it has its answer.
+	for _, chunk := range coherence.Pack(w.change) {
+		for _, p := range m.parts {
+			if c := chunk.In(p.index, len(m.parts)); !c.Empty() && w.uncommitted > 0 {
+				m.owe(p, c)
+			}
 		}
 	}
 	m.answer(w, Done{Err: fmt.Errorf("invalidation not confirmed, and will be retried: %w", cause)})

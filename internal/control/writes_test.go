@@ -54,3 +54,15 @@ func TestAbandonedInvalidationHoldsHereAtOnce(t *testing.T) {
 	s.release().givesNo("done")
 	s.serves("c:a", bothTiers)
 }
+
+func TestAbandonedInvalidationKeepsNoSliceOfTheCaller(t *testing.T) {
+	s := opened(t)
+	s.hold("commit...")
+	s.step(invalidate(1, "c:first"))
+	s.step(invalidate(2, "c:paid"), control.Abandon{ID: 2, Cause: context.Canceled})
+	reused := change("c:a")
+	s.step(control.Invalidate{ID: 3, Change: reused}, control.Abandon{ID: 3, Cause: context.Canceled}).gives("done 3...")
+	reused.Keys[0] = "c:other"
+	s.release("commit...").givesNo("commit c:other")
+	s.serves("c:a", onlyL1)
+}
