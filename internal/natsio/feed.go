@@ -47,6 +47,19 @@ func (b *Bus) linkOf(m *nats.Msg) uint64 {
 
 // consumeFeed stands in for RePublish on a stream that lacks it.
 func (b *Bus) consumeFeed(ctx context.Context, stream string, after *uint64) error {
+	for {
+		link := b.link()
+		if err := b.consumeOver(ctx, link, stream, after); ctx.Err() != nil || b.link() == link {
+			return err
+		}
+	}
+}
+
+// consumeOver ends after a reconnect, since a consumer does not say which link a
+// message in its buffer came over.
+func (b *Bus) consumeOver(ctx context.Context, link uint64, stream string, after *uint64) error {
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
 	consumer, err := b.js.OrderedConsumer(ctx, stream, jetstream.OrderedConsumerConfig{
 		DeliverPolicy:     jetstream.DeliverByStartSequencePolicy,
 		OptStartSeq:       *after + 1,
@@ -57,8 +70,13 @@ func (b *Bus) consumeFeed(ctx context.Context, stream string, after *uint64) err
 		return err
 	}
 	return pull(ctx, consumer, func(m jetstream.Msg, meta *jetstream.MsgMetadata) {
-		*after = meta.Sequence.Stream
-		b.deliver(b.parse(*after, meta.Timestamp, m.Subject(), m.Headers(), m.Data()))
+		if now := b.link(); now == link {
+			*after = meta.Sequence.Stream
+		} else {
+			b.to.Step(control.Delivered{Link: now})
+			stop()
+		}
+		b.to.Step(control.Delivered{Message: b.parse(meta.Sequence.Stream, meta.Timestamp, m.Subject(), m.Headers(), m.Data()), Link: link})
 	})
 }
 
@@ -88,8 +106,6 @@ func pull(ctx context.Context, c jetstream.Consumer, handle func(jetstream.Msg, 
 func (b *Bus) parse(seq uint64, stored time.Time, subject string, header nats.Header, data []byte) control.Message {
 	return control.ParseMessage(b.ns, seq, stored, subject, header.Get(traceparent.Header), data)
 }
-
-func (b *Bus) deliver(m control.Message) { b.to.Step(control.Delivered{Message: m, Link: b.link()}) }
 
 func (b *Bus) askedForMarker(m *nats.Msg) { b.to.Step(control.MarkerAsked{Reply: m.Reply}) }
 
