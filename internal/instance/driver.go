@@ -21,31 +21,37 @@ type driver struct {
 	// mu guards the rest. Nothing that can block runs under it.
 	mu      sync.RWMutex
 	machine *control.Machine
-	calls   map[control.CallID]chan control.Done
+	calls   map[control.CallID]*answer
 	// timer brings a tick at deadline.
 	timer    *time.Timer
 	deadline coherence.Instant
 	stopped  bool
 }
 
+// answer is written under the lock. ready is closed afterwards, and after the
+// step's log lines, so a logger that blocks can hold it back.
+type answer struct {
+	control.Done
+	ready chan struct{}
+}
+
 // call passes a caller's input to the machine, and waits for its end.
 func (in *Instance) call(ctx context.Context, input func(control.CallID) control.Input) control.Done {
-	id, done := control.CallID(in.lastCall.Add(1)), make(chan control.Done, 1)
+	id, a := control.CallID(in.lastCall.Add(1)), &answer{ready: make(chan struct{})}
 	first := input(id)
 	in.mu.Lock()
 	if in.stopped {
 		in.mu.Unlock()
 		return control.Done{Err: ErrClosed}
 	}
-	in.calls[id] = done
+	in.calls[id] = a
 	in.stepAndUnlock(first)
 	select {
-	case d := <-done:
-		return d
+	case <-a.ready:
 	case <-ctx.Done():
 		in.step(control.Abandon{ID: id, Cause: ctx.Err()})
-		return <-done
 	}
+	return a.Done
 }
 
 func (in *Instance) step(input control.Input) {
@@ -68,9 +74,10 @@ func (in *Instance) stepAndUnlock(input control.Input) {
 					input = control.Overran{Bound: control.Memory}
 				}
 			case control.Done:
-				done := in.calls[e.ID]
+				a := in.calls[e.ID]
+				a.Done = e
 				delete(in.calls, e.ID)
-				later = append(later, func() { done <- e })
+				later = append(later, func() { close(a.ready) })
 			case control.Arrived:
 				later = append(later, func() { in.arrived(e) })
 			case control.Log:
