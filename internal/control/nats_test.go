@@ -19,6 +19,8 @@ type natsServer struct {
 	link   uint64
 	// down cuts off the machine, and not its peer. feedLost only drops live messages.
 	down, feedLost bool
+	// readLimit, if set, is the most messages that can be read before the timeout.
+	readLimit int
 }
 
 func (n *natsServer) end() l2.Progress {
@@ -52,6 +54,9 @@ func (s *script) askNATS(effect control.Effect) control.Input {
 		info := control.StreamInfo{ID: end.Stream, First: n.purged + 1, Last: end.Seq, LastTime: end.Time, Link: n.link}
 		return control.StreamChecked{StreamInfo: info, Err: err}
 	case control.ReadMessages:
+		if n.readLimit > 0 && len(e.Seqs) > n.readLimit {
+			err = errDown
+		}
 		read := control.MessagesRead{Err: err}
 		for _, seq := range e.Seqs {
 			msg := control.Message{Seq: seq}

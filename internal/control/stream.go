@@ -13,6 +13,8 @@ const (
 	MaxReplay = 100_000
 	// maxWindow is how many are read at once.
 	maxWindow = 256
+	// maxHalvings leaves a window of one.
+	maxHalvings = 8
 	// liveWait is how long a quiet feed gets before the stream is read instead.
 	liveWait = 5 * time.Millisecond
 )
@@ -32,6 +34,10 @@ type stream struct {
 	// window is how many messages the last read asked for, or zero.
 	window int
 	info   StreamInfo
+	// A read that times out brings nothing, and messages may be large. So a failure
+	// narrows the window by some halvings, and a prompt read, begun at readAt, widens it.
+	halvings int
+	readAt   coherence.Instant
 
 	// down is why the last check failed. cut is also set while NATS is slow.
 	down, refusal error
@@ -135,6 +141,13 @@ func (in StreamChecked) step(m *Machine) {
 
 func (in MessagesRead) step(m *Machine) {
 	s := &m.stream
+	switch {
+	case s.phase != reading:
+	case in.Err != nil:
+		s.halvings = min(s.halvings+3, maxHalvings)
+	case m.now.Sub(s.readAt) < m.cfg.Timeout/4:
+		s.halvings = max(s.halvings-1, 0)
+	}
 	if in.Err != nil {
 		m.checkFailed(in.Err, m.cfg.Timeout)
 		return
@@ -205,21 +218,22 @@ func (m *Machine) catchUpStream() {
 	}
 	// The newest message that progress claims comes first. If it is covered, all
 	// before it are. If not, the stream was rewound, and it had to be read anyway.
-	s.window = min(max(16*s.window, 1), maxWindow)
+	widest := maxWindow >> s.halvings
+	s.window = min(max(16*s.window, 1), widest)
 	seqs := s.seen.missing(s.info.First, min(m.claimed(), s.info.Last), s.window)
 	if len(seqs) == 0 {
 		m.lose(s.seen.through+1, min(max(s.info.First, 1)-1, s.info.Last))
 		if s.info.Last > s.seen.through+MaxReplay {
 			m.lose(s.seen.through+1, s.info.Last)
 		}
-		seqs = s.seen.missing(1, min(s.info.Last, s.seen.through+maxWindow), maxWindow)
+		seqs = s.seen.missing(1, min(s.info.Last, s.seen.through+uint64(widest)), widest)
 	}
 	if len(seqs) > 0 {
-		s.phase = reading
+		s.phase, s.readAt = reading, m.now
 		m.emit(ReadMessages{Seqs: seqs})
 		return
 	}
-	s.phase, s.down, s.caughtUp = waiting, nil, s.began
+	s.phase, s.down, s.caughtUp, s.halvings = waiting, nil, s.began, 0
 	if !s.slow {
 		s.checkedAt = s.askedAt
 	}
