@@ -4,7 +4,9 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
+	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/control"
 )
 
@@ -43,4 +45,34 @@ func TestStepDoesNotGoThroughTheRequestsThatWait(t *testing.T) {
 	}
 	equal(t, "debts", s.m.Status().Pending, 2000)
 	equal(t, "allocations of a step with nothing to do", testing.AllocsPerRun(100, func() { s.m.Step(s.now, control.Tick{}) }), 0)
+}
+
+// Without Redis the head's progress stays with the old stream, above every new sequence.
+func TestRequestInANewStreamDoesNotGoThroughThoseThatWait(t *testing.T) {
+	const each = 200
+	s := opened(t)
+	for range 2 * each {
+		s.storeMessage(s.cfg.Subjects.Events(), (&bus.Event{Marker: "peer"}).Payload())
+	}
+	s.wait(time.Second)
+	s.hasProgress(2 * each)
+	s.redis.down = true
+	s.replaceStream()
+	s.until("log the stream was made anew...")
+	s.step()
+
+	for i := range each + 2 {
+		s.storeMessage(s.cfg.Subjects.Requests(), request(fmt.Sprint("c:", i)))
+	}
+	waiting := s.inbox
+	s.inbox = nil
+	allocations := testing.AllocsPerRun(each+1, func() {
+		s.m.Step(s.now, waiting[0])
+		waiting = waiting[1:]
+	})
+	if allocations > 5 {
+		t.Errorf("each request took %v allocations", allocations)
+	}
+	s.redis.down = false
+	s.wait(time.Second).gives("commit c:0 c:1 ...")
 }

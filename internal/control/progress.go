@@ -165,11 +165,13 @@ func (m *Machine) takeRequest(msg Message) {
 		if !own {
 			m.emit(Strike{Partition: p.index, Change: c})
 		}
-		if !s.covers(p.progress.told, msg.Seq, at) {
+		switch told := p.progress.told; {
+		case s.covers(told, msg.Seq, at):
+		case msg.Seq > told.Seq:
 			m.record(&p.ledger.heard, debt{Change: c, kind: request, first: msg.Seq, last: msg.Seq, time: msg.Time})
-			if msg.Seq <= p.progress.told.Seq {
-				m.progressTold(p, p.progress.told)
-			}
+		default: // The script would skip it, and reads would take it for committed.
+			m.record(&p.ledger.heard, debt{Change: c, kind: unconditional, first: 1, last: unplaced, time: msg.Time})
+			p.progress.wrong = p.progress.wrong || told.Stream == s.consumed.Stream
 		}
 	}
 }
