@@ -77,6 +77,8 @@ type Machine struct {
 	// refusal is set while either server refuses this client's settings or format.
 	refusal error
 	counts  Counts
+	// overruns splits those in counts by bound.
+	overruns map[Bound]int64
 
 	parts    []*partition
 	stream   stream
@@ -124,7 +126,7 @@ type partition struct {
 func New(cfg Config) *Machine {
 	m := &Machine{cfg: cfg, rand: rand.New(rand.NewPCG(cfg.Seed, 0)), wake: coherence.Forever, state: Healthy}
 	m.writes.calls, m.acks.byEvent = make(map[CallID]*write), make(map[coherence.Position]*ackWait)
-	m.handOver.unheard = make(map[uint64]coherence.Change)
+	m.handOver.unheard, m.overruns = make(map[uint64]coherence.Change), make(map[Bound]int64)
 	for i := range cfg.Partitions {
 		m.parts = append(m.parts, &partition{index: i})
 	}

@@ -101,10 +101,11 @@ const (
 
 func (in Overran) step(m *Machine) { m.overran(in.Bound) }
 
-// overran logs the 1st, 2nd, 4th, 8th and so on of what may come with every call.
+// overran logs the 1st, 2nd, 4th, 8th and so on of each bound, since they may come with every call.
 func (m *Machine) overran(b Bound) {
 	m.counts.Overruns++
-	if n := m.counts.Overruns; n&(n-1) == 0 {
+	m.overruns[b]++
+	if n := m.overruns[b]; n&(n-1) == 0 {
 		m.warn("over capacity: "+string(b), slog.Int64("count", n))
 	}
 }
