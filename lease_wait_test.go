@@ -8,6 +8,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/testkit/testenv"
 )
@@ -83,4 +84,41 @@ func TestReadDoesNotWaitOutASilentNATS(t *testing.T) {
 	defer a.natsLink.Heal()
 	a.pause()
 	a.expect(0, "old", FromL1) // Redis alone gives it a lease.
+}
+
+// A read can load instead. These could only fail, with both servers healthy.
+func TestCallsThatCannotLoadOutwaitASlowRenewal(t *testing.T) {
+	for name, call := range map[string]func(context.Context, *node, Version) error{
+		"CompareAndSet": func(ctx context.Context, a *node, v Version) error { return second(a.CompareAndSet(ctx, 0, v, "new")) },
+		"Touch":         func(ctx context.Context, a *node, _ Version) error { return second(a.Touch(ctx, 0, 0)) },
+		"List": func(ctx context.Context, a *node, _ Version) error {
+			_, _, _, err := a.client.in.List(ctx, instance.Filter{Tag: ownTag(0)}, instance.Cursor{}, 1)
+			return err
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := newFleet(t)
+			a := f.join(hourTimeout, withoutNATS)
+			f.warm(a, 1)
+			version := a.expect(0, "old").Version
+			renewal := a.redis.holdReply(t, func(redis.Cmder) bool { return true })
+			a.pause()
+			ctx, cancel := context.WithCancel(f.ctx)
+			first := a.startWith(ctx, 0)
+			renewal.await()
+			cancel()
+			wantErr(t, second(first.wait()), context.Canceled)
+			a.client.in.Clock.Skip(testStaleness / 4)
+
+			watched, result := &watchedContext{Context: f.ctx, waiting: make(chan struct{})}, make(chan error, 1)
+			go func() { result <- call(watched, a, version) }()
+			select {
+			case err := <-result:
+				t.Fatalf("it did not wait: %v", err)
+			case <-watched.waiting:
+			}
+			renewal.open()
+			must(t, <-result)
+		})
+	}
 }

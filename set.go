@@ -147,7 +147,7 @@ func (c *Cache[K, V]) compare(ctx context.Context, r ref[K], expect Version, rec
 	if !c.shared {
 		return nil, limits.Invalidf("cache %q: it is LocalOnly, so instances have no version in common", c.name)
 	}
-	read, err := c.in.Query(ctx, c.query(r))
+	read, err := c.in.QueryForWrite(ctx, c.query(r))
 	if err != nil {
 		return nil, err
 	}
@@ -218,7 +218,7 @@ func (c *Cache[K, V]) touch(ctx context.Context, key K, asked time.Duration) (bo
 		found := c.resident(ctx, r)
 		return live(found) && extend(found), nil
 	}
-	read, err := c.in.Query(ctx, c.query(r))
+	read, err := c.in.QueryForWrite(ctx, c.query(r))
 	if err != nil {
 		return false, err
 	}

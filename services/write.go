@@ -104,7 +104,7 @@ func (ns *namespace) apply(ctx context.Context, ch *change, starts []instance.St
 // compare returns a read that meets the change's conditions. They see what a
 // plain GET would: a stale or absent entry is no entry.
 func (ns *namespace) compare(ctx context.Context, ch *change) (*instance.Read, error) {
-	read, err := ns.in.Read(ctx, ch.key)
+	read, err := ns.in.QueryForWrite(ctx, l2.Query{Key: ch.key})
 	if err != nil {
 		return nil, err
 	}

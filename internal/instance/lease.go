@@ -29,6 +29,20 @@ func (in *Instance) trustL2(ctx context.Context, p *partition) error {
 	return unavailable(ctx, cmp.Or(p.failure(), errNoLease))
 }
 
+// persist is for a call that cannot load instead. It repeats an attempt that gave up
+// on a renewal, for as long as a call to a server may take.
+func (in *Instance) persist(ctx context.Context, attempt func() error) error {
+	for until := in.Clock.Now().Add(in.opts.Timeout); ; {
+		view, err := in.Guard.View(), attempt()
+		if (!errors.Is(err, errNoLease) && !errors.Is(err, errUnstable)) || in.Clock.Now() >= until {
+			return err
+		}
+		if !in.awaitChange(ctx, view, until) {
+			return cmp.Or(ctx.Err(), err)
+		}
+	}
+}
+
 func (in *Instance) awaitLease(ctx context.Context, partition int, l1 bool) bool {
 	for first := true; ; first = false {
 		view, now := in.Guard.View(), in.Clock.Now()

@@ -33,7 +33,7 @@ func (in *Instance) List(ctx context.Context, f Filter, at Cursor, count int) (f
 		return nil, at, false, limits.Invalidf("cursor: there is no partition %d", at.Partition)
 	}
 	p := in.parts[at.Partition]
-	if err := in.trustL2(ctx, p); err != nil {
+	if err := in.persist(ctx, func() error { return in.trustL2(ctx, p) }); err != nil {
 		return nil, at, false, err
 	}
 	type step struct {

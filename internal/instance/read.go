@@ -61,6 +61,15 @@ func (in *Instance) Query(ctx context.Context, q l2.Query) (read Read, err error
 	return read, err
 }
 
+// QueryForWrite is [Instance.Query], but waits out a slow renewal.
+func (in *Instance) QueryForWrite(ctx context.Context, q l2.Query) (read Read, err error) {
+	err = in.persist(ctx, func() error {
+		read, err = in.Query(ctx, q)
+		return err
+	})
+	return read, err
+}
+
 // ReadAll is [Instance.Query] for several keys, and calls done once for each. They
 // share their round trips and their waits, also when they must be read again.
 func (in *Instance) ReadAll(ctx context.Context, queries []l2.Query, done func(place int, read Read, err error)) {
