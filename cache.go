@@ -73,7 +73,7 @@ func newCache[K comparable, V any](client *Client, name string, opts Options[K, 
 	c := &Cache[K, V]{
 		guard: in.Guard, clock: &in.Clock, copies: opts.CopyOnRead || opts.Copy != nil, l1Hits: newStripedCounter(),
 		client: client, in: in, opts: opts, name: name, prefix: name + ":", shared: in.Shared() && !opts.LocalOnly,
-		fingerprint: fingerprint.Of(reflect.TypeFor[V](), opts.Codec.Name()),
+		fingerprint: fingerprint.Of(reflect.TypeFor[V](), opts.Codec.Name(), opts.Revision),
 		refreshes:   make(chan struct{}, opts.MaxRefreshes),
 	}
 	if opts.MaxLoads > 0 {

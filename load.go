@@ -146,7 +146,7 @@ func (c *Cache[K, V]) settle(f cleared[K, V], l *loading, value V, found bool, e
 	got.Basis, got.Partition, got.Version = f.basis, uint16(f.partition), c.localVersion(f.basis)
 	record, keep := c.prepare(f, l, got, value, found)
 	switch {
-	case keep && f.read != nil:
+	case keep && f.read != nil && record != nil:
 		fill := c.in.Fill(f.name, f.writer, f.claim.Reach(c.guard.Advance(f.ticket, f.name, got.tags).Position), record)
 		return got, &fill
 	case keep && !c.install(f.ref, got):

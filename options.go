@@ -92,6 +92,10 @@ type Options[K comparable, V any] struct {
 
 	// Codec encodes values for Redis. The default is [codec.JSON].
 	Codec codec.Codec[V]
+	// Revision names what the loader produces. Change it when a deploy changes the
+	// tags or the meaning of a value but not its type: entries of any other
+	// revision are then misses. Invalidations reach all revisions.
+	Revision string
 	// CompressAbove compresses encoded values of more than this many bytes with
 	// zstd. The default is never.
 	CompressAbove int

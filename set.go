@@ -35,6 +35,7 @@ func WithTTL(ttl time.Duration) SetOption { return func(o *setOptions) { o.ttl =
 // full or out of reach, it only invalidates. It cannot tell that the value was already
 // out of date when it was called, so after a write to the source prefer
 // Invalidate. A value or tag that breaks a limit is refused, and nothing changes.
+// A value that the codec would change is stored on this instance alone.
 func (c *Cache[K, V]) Set(ctx context.Context, key K, value V, opts ...SetOption) error {
 	_, err := c.write(ctx, key, &value, nil, opts)
 	return wrap("set", err)
@@ -47,7 +48,8 @@ func (c *Cache[K, V]) Set(ctx context.Context, key K, value V, opts ...SetOption
 //
 // The version from a load that was not stored always conflicts: read again.
 // If that is because Redis is full, the error is [ErrUnavailable] and says so. In
-// a fleet it needs Redis to be within reach, and a cache that is not LocalOnly.
+// a fleet it needs Redis to be within reach, a cache that is not LocalOnly, and
+// values that the codec does not change; [ErrInvalid] names what it would.
 func (c *Cache[K, V]) CompareAndSet(ctx context.Context, key K, version Version, value V, opts ...SetOption) (Version, error) {
 	written, err := c.write(ctx, key, &value, &version, opts)
 	return Version{written}, wrap("compare and set", err)
@@ -78,17 +80,20 @@ func (c *Cache[K, V]) write(ctx context.Context, key K, value *V, expect *Versio
 		if got, record, err = c.compose(r, *value, opts); err != nil {
 			return none, err
 		}
-		if c.shared {
+		switch {
+		case !c.shared || record == nil && expect == nil:
+			w.Tags = got.tags
+		case record == nil:
+			return none, cmp.Or(c.checkVersioned(*value), ErrConflict)
+		default:
 			w.Record = record
-		} else {
-			w.Tags = record.Tags
 		}
 	}
 	keep := func(b coherence.Basis, version coherence.Version) coherence.Version {
 		if got == nil {
 			return none
 		}
-		if got.Basis, got.Version = b, version; !c.shared {
+		if got.Basis, got.Version = b, version; w.Record == nil {
 			got.Version = c.localVersion(b)
 		}
 		c.install(r, got)
@@ -112,7 +117,7 @@ func (c *Cache[K, V]) write(ctx context.Context, key K, value *V, expect *Versio
 	}
 	written, err := c.in.Write(ctx, w)
 	switch {
-	case written.Placed && (!c.shared || written.Version != none):
+	case written.Placed && (w.Record == nil || written.Version != none):
 		keep(written.Basis, written.Version)
 	case expect != nil && err != nil:
 		c.store.Remove(r.id)
@@ -138,7 +143,7 @@ func (c *Cache[K, V]) compose(r ref[K], value V, opts []SetOption) (*result[V], 
 	}
 	ttl, grace := c.opts.lifetime(o.ttl, false)
 	got.Partition, got.Deadlines = uint16(r.partition), c.opts.deadlines(c.clock.Now().Add(ttl), ttl, false)
-	record, err := c.encode(r, got, ttl, grace)
+	record, err := c.encodeCopy(r, got, value, ttl, grace)
 	return got, record, err
 }
 
@@ -152,8 +157,12 @@ func (c *Cache[K, V]) compare(ctx context.Context, r ref[K], expect Version, rec
 		return nil, err
 	}
 	if read.Doubted || !matches(c.decode(r, &read), expect) {
+		// Reading again would never give a version to a value that is kept out of L2.
+		if e := c.store.Find(r.id); e != nil && !e.Absent && e.Version == expect.v && expect.v.Epoch == c.in.LocalEpoch() {
+			err = c.checkVersioned(e.Value)
+		}
 		// If Redis is full, reading again would only give another unstored version.
-		if expect.v.Epoch == c.in.LocalEpoch() && read.Live() == nil {
+		if err == nil && expect.v.Epoch == c.in.LocalEpoch() && read.Live() == nil {
 			err = c.in.Room(ctx, r.name, c.roomNeeded(r, record))
 		}
 		c.store.Remove(r.id) // So that the caller's next read sees what L2 has.
@@ -169,7 +178,7 @@ func (c *Cache[K, V]) roomNeeded(r ref[K], record *l2.Record) (size int) {
 		size = len(record.Value)
 	}
 	if e := c.store.Find(r.id); e != nil {
-		if loaded, err := c.encode(r, &result[V]{Entry: *e}, 0, 0); err == nil {
+		if loaded, err := c.encode(r, &result[V]{Entry: *e}, 0, 0); err == nil && loaded != nil {
 			size = max(size, len(loaded.Value))
 		}
 	}

@@ -85,7 +85,10 @@ type CacheStats struct {
 	RefusedFills int64
 	// Oversized and EncodeErrors count loaded values that were returned uncached.
 	Oversized, EncodeErrors int64
-	// DecodeErrors counts L2 entries that were of another type, or unreadable.
+	// Unshared counts values that were kept out of L2, and cached in L1 alone,
+	// because they would have come back from the codec changed.
+	Unshared int64
+	// DecodeErrors counts L2 entries that were of another type or revision, or unreadable.
 	DecodeErrors int64
 
 	// Entries and Bytes are what L1 holds now. Invalidated and expired entries
@@ -100,6 +103,7 @@ type cacheCounters struct {
 	loads, loadErrors, refreshes          atomic.Int64
 	lockWaits, cooldownHits, refusedFills atomic.Int64
 	oversized, encodeErrors, decodeErrors atomic.Int64
+	unshared                              atomic.Int64
 }
 
 // Stats returns the figures of the client and its caches.
@@ -126,7 +130,8 @@ func (c *Cache[K, V]) Stats() CacheStats {
 		Loads: n.loads.Load(), LoadErrors: n.loadErrors.Load(), Refreshes: n.refreshes.Load(),
 		LockWaits: n.lockWaits.Load(), CooldownHits: n.cooldownHits.Load(), RefusedFills: n.refusedFills.Load(),
 		Oversized: n.oversized.Load(), EncodeErrors: n.encodeErrors.Load(), DecodeErrors: n.decodeErrors.Load(),
-		Entries: int64(usage.Entries), Bytes: usage.Bytes, Evictions: usage.Evictions,
+		Unshared: n.unshared.Load(),
+		Entries:  int64(usage.Entries), Bytes: usage.Bytes, Evictions: usage.Evictions,
 	}
 }
 

@@ -27,19 +27,36 @@ func shielded(err *error) {
 
 // encode weighs a result and returns its record. A process without Redis encodes
 // too, so that its tests meet the limits that production has.
-func (c *Cache[K, V]) encode(r ref[K], got *result[V], ttl, grace time.Duration) (record *l2.Record, err error) {
+//
+// A nil record with a nil error means that the value may be kept in L1 alone.
+func (c *Cache[K, V]) encode(r ref[K], got *result[V], ttl, grace time.Duration) (*l2.Record, error) {
+	return c.encodeCopy(r, got, got.Value, ttl, grace)
+}
+
+// encodeCopy is encode for a result that holds a copy of value. One that was made
+// through the codec would hide what the codec changes.
+func (c *Cache[K, V]) encodeCopy(r ref[K], got *result[V], value V, ttl, grace time.Duration) (record *l2.Record, err error) {
 	defer shielded(&err)
 	c.weigh(r, got)
 	record = &l2.Record{Tags: got.tags, Absent: got.Absent, Fingerprint: c.fingerprint, TTL: ttl, Grace: grace}
 	if got.Absent || c.opts.LocalOnly {
 		return record, nil
 	}
-	if record.Value, err = c.opts.Codec.Encode(got.Value); err != nil {
+	if c.opts.Copy != nil {
+		value = got.Value
+	}
+	if record.Value, err = c.opts.Codec.Encode(value); err != nil {
 		return nil, fmt.Errorf("encode value: %w", err)
 	}
 	size := len(record.Value)
 	if size > c.client.maxValue {
 		return nil, fmt.Errorf("%w: %d bytes encoded, over the MaxValueBytes limit of %d", errTooLarge, size, c.client.maxValue)
+	}
+	if err := c.checkValue(value, record.Value); err != nil {
+		if c.counts.unshared.Add(1) == 1 {
+			c.client.log.Warn("values that the codec would change are kept out of L2", "cache", c.name, "error", err)
+		}
+		return nil, nil
 	}
 	if c.shared && c.opts.CompressAbove > 0 && size > c.opts.CompressAbove {
 		if packed := compress.Encode(record.Value); len(packed) < size {
@@ -47,6 +64,28 @@ func (c *Cache[K, V]) encode(r ref[K], got *result[V], ttl, grace time.Duration)
 		}
 	}
 	return record, nil
+}
+
+// checkValue says why data would not give another instance the same value.
+func (c *Cache[K, V]) checkValue(value V, data []byte) (err error) {
+	defer shielded(&err)
+	if checker, ok := c.opts.Codec.(interface{ CheckValue(V, []byte) error }); ok {
+		return checker.CheckValue(value, data)
+	}
+	return nil
+}
+
+// checkVersioned fails for a value that is kept out of L2, where versions are.
+func (c *Cache[K, V]) checkVersioned(value V) (err error) {
+	defer shielded(&err)
+	data, err := c.opts.Codec.Encode(value)
+	if err == nil {
+		err = c.checkValue(value, data)
+	}
+	if err != nil {
+		return fmt.Errorf("%w value: it is kept out of L2, so instances have no version in common: %w", ErrInvalid, err)
+	}
+	return nil
 }
 
 func (c *Cache[K, V]) weigh(r ref[K], got *result[V]) {
@@ -102,7 +141,7 @@ func (c *Cache[K, V]) decode(r ref[K], read *instance.Read) *result[V] {
 func (c *Cache[K, V]) decodeValue(r ref[K], e *l2.Entry, got *result[V]) (err error) {
 	defer shielded(&err)
 	if e.Fingerprint != c.fingerprint && (e.Fingerprint != 0 || !c.opts.ReadUntyped) {
-		return errors.New("it was written for another type or codec")
+		return errors.New("it was written for another type, codec or revision")
 	}
 	if data := e.Value; !e.Absent {
 		if e.Compressed {

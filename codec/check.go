@@ -7,16 +7,6 @@ import (
 	"slices"
 )
 
-// format describes a reflection-based encoding well enough to tell which
-// types it cannot carry.
-type format struct {
-	tag          string // struct tag key
-	marshal      func(any) ([]byte, error)
-	marshalers   []reflect.Type
-	unmarshalers []reflect.Type
-	refuse       func(reflect.Type) string // the format's own objection to a type, if any
-}
-
 // site is a type in a position. Map keys and values are not addressable, which
 // hides their pointer methods from the encoder.
 type site struct {
@@ -45,7 +35,7 @@ func (f *format) check(t reflect.Type) error {
 
 func (c *checker) errorf(path string, t reflect.Type, problem string) error {
 	return fmt.Errorf("codec %s: %s (%s) %s; change its type, leave the field out with `%s:\"-\"`, or use another codec",
-		c.tag, path, t, problem, c.tag)
+		c.Tag, path, t, problem, c.Tag)
 }
 
 func (c *checker) visit(s site, path string) error {
@@ -55,11 +45,11 @@ func (c *checker) visit(s site, path string) error {
 	c.seen[s] = true
 
 	t := s.t
-	if ptr := reflect.PointerTo(t); implementsAny(ptr, c.unmarshalers) {
-		if !s.addressable && implementsAny(ptr, c.marshalers) && !implementsAny(t, c.marshalers) {
+	if ptr := reflect.PointerTo(t); implementsAny(ptr, c.Unmarshalers) {
+		if !s.addressable && implementsAny(ptr, c.Marshalers) && !implementsAny(t, c.Marshalers) {
 			return c.errorf(path, t, "has a marshaler that needs a pointer, and is held in a map by value")
 		}
-		if implementsAny(ptr, c.marshalers) {
+		if implementsAny(ptr, c.Marshalers) {
 			return c.checkPromotion(t, path)
 		}
 	}
@@ -109,7 +99,7 @@ func (c *checker) visitStruct(s site, path string) error {
 	return nil
 }
 
-func (c *checker) omitted(f reflect.StructField) bool { return f.Tag.Get(c.tag) == "-" }
+func (c *checker) omitted(f reflect.StructField) bool { return f.Tag.Get(c.Tag) == "-" }
 
 func (c *checker) encodes(f reflect.StructField) bool {
 	return !c.omitted(f) && (f.IsExported() || f.Anonymous && indirect(f.Type).Kind() == reflect.Struct)
@@ -138,7 +128,7 @@ func (c *checker) checkPromotion(t reflect.Type, path string) error {
 		return nil
 	}
 	for e := range t.Fields() {
-		if !e.Anonymous || !implementsAny(reflect.PointerTo(indirect(e.Type)), c.marshalers) {
+		if !e.Anonymous || !implementsAny(reflect.PointerTo(indirect(e.Type)), c.Marshalers) {
 			continue
 		}
 		for f := range t.Fields() {
@@ -165,8 +155,8 @@ func (c *checker) ignores(t reflect.Type, e, f reflect.StructField) (ignored boo
 		whole.Elem().FieldByIndex(e.Index).Set(part)
 	}
 	same := func() bool {
-		a, errA := c.marshal(whole.Interface())
-		b, errB := c.marshal(part.Interface())
+		a, errA := c.Marshal(whole.Interface())
+		b, errB := c.Marshal(part.Interface())
 		return errA == nil && errB == nil && bytes.Equal(a, b)
 	}
 	return same() && setNonZero(whole.Elem().FieldByIndex(f.Index)) && same()

@@ -1,8 +1,9 @@
 // Package codec turns a cache's values into the bytes that L2 stores.
 //
-// [JSON], [MessagePack] and [Raw] are built in; implement [Codec] for any other
-// encoding. JSON and MessagePack carry only exported fields: the others come
-// back zero on an instance that reads the value from L2.
+// [JSON], [MessagePack] and [Raw] are built in, and the package protobuf below
+// this one has another; implement [Codec] for any other encoding. JSON and
+// MessagePack carry only exported fields: the others come back zero on an
+// instance that reads the value from L2.
 package codec
 
 // Codec encodes and decodes values of type V. It must be safe for concurrent use.
@@ -15,7 +16,13 @@ package codec
 // round trip. [JSON] and [MessagePack] have one. It names the first field that
 // is a channel, a function, a complex number, an interface with methods, a
 // struct that keeps all its data unexported, or otherwise certain to be lost.
-// It judges the type alone, so it cannot vouch for what an any holds.
+// It judges the type alone. What depends on the value is left to a method
+//
+//	CheckValue(v V, data []byte) error
+//
+// which is called with each value and its encoding. An error keeps the value out
+// of L2, so that no other instance reads it changed. [JSON] and [MessagePack]
+// decode the data and compare, unless V is so plain that they need not.
 type Codec[V any] interface {
 	// Name identifies the encoding. Entries written under another name are
 	// misses, so change it whenever the encoding changes. The names "json",

@@ -1,40 +1,40 @@
 package codec
 
 import (
+	"bytes"
 	"encoding"
 	"encoding/json"
 	"fmt"
 	"reflect"
+
+	"github.com/knell/knell/internal/roundtrip"
 )
 
 // JSON returns the codec that uses [encoding/json], and shares its limits:
 // a number in an any comes back as a float64, NaN and cycles are errors, and
 // invalid UTF-8 in a string comes back as U+FFFD, so keep binary data in a []byte.
-func JSON[V any]() Codec[V] { return jsonCodec[V]{} }
+func JSON[V any]() Codec[V] { return newReflective[V](&jsonFormat) }
 
-type jsonCodec[V any] struct{}
-
-func (jsonCodec[V]) Name() string { return "json" }
-
-func (jsonCodec[V]) Encode(v V) ([]byte, error) {
-	// Without the pointer, marshalers with pointer receivers would be skipped
-	// here and their unmarshalers still used by Decode.
-	data, err := json.Marshal(&v)
+func encodeJSON(ptr any, _ bool) ([]byte, error) {
+	data, err := json.Marshal(ptr)
 	if err != nil {
 		return nil, fmt.Errorf("encode JSON: %w", err)
 	}
 	return data, nil
 }
 
-func (jsonCodec[V]) Decode(data []byte) (V, error) {
-	var v, zero V
-	if err := json.Unmarshal(data, &v); err != nil {
-		return zero, fmt.Errorf("decode JSON: %w", err)
+func decodeJSON(data []byte, ptr any, _ bool) error {
+	if err := json.Unmarshal(data, ptr); err != nil {
+		return fmt.Errorf("decode JSON: %w", err)
 	}
-	return v, nil
+	return nil
 }
 
-func (jsonCodec[V]) Check() error { return jsonFormat.check(reflect.TypeFor[V]()) }
+// hasReplacement looks for what stands in for invalid UTF-8, which the encoder
+// escapes or not depending on the Go release.
+func hasReplacement(data []byte) bool {
+	return bytes.Contains(data, []byte(`\ufffd`)) || bytes.Contains(data, []byte("\ufffd"))
+}
 
 var (
 	textMarshaler   = reflect.TypeFor[encoding.TextMarshaler]()
@@ -42,11 +42,16 @@ var (
 )
 
 var jsonFormat = format{
-	tag:          "json",
-	marshal:      json.Marshal,
-	marshalers:   []reflect.Type{reflect.TypeFor[json.Marshaler](), textMarshaler},
-	unmarshalers: []reflect.Type{reflect.TypeFor[json.Unmarshaler](), textUnmarshaler},
-	refuse:       refuseJSON,
+	Format: &roundtrip.Format{
+		Tag:          "json",
+		Marshal:      json.Marshal,
+		Marshalers:   []reflect.Type{reflect.TypeFor[json.Marshaler](), textMarshaler},
+		Unmarshalers: []reflect.Type{reflect.TypeFor[json.Unmarshaler](), textUnmarshaler},
+	},
+	encode:      encodeJSON,
+	decode:      decodeJSON,
+	refuse:      refuseJSON,
+	changedText: hasReplacement,
 }
 
 func refuseJSON(t reflect.Type) string {

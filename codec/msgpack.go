@@ -10,50 +10,51 @@ import (
 	"time"
 
 	"github.com/vmihailenco/msgpack/v5"
+
+	"github.com/knell/knell/internal/roundtrip"
 )
 
 // MessagePack returns the codec that uses github.com/vmihailenco/msgpack/v5.
 // It reads msgpack struct tags and ignores json ones, `json:"-"` included.
-// A time.Time keeps its instant and loses its zone, a number in an any may
-// come back as another numeric type, and a cycle is an error.
-func MessagePack[V any]() Codec[V] { return msgpackCodec[V]{} }
+// A time.Time in UTC comes back in UTC and any other in the local zone, a number
+// in an any may come back as another numeric type, and a cycle is an error.
+func MessagePack[V any]() Codec[V] { return newReflective[V](&msgpackFormat) }
 
-type msgpackCodec[V any] struct{}
-
-func (msgpackCodec[V]) Name() string { return "msgpack" }
-
-func (msgpackCodec[V]) Encode(v V) (data []byte, err error) {
+func encodeMessagePack(ptr any, exact bool) (data []byte, err error) {
 	defer recoverInto(&err, "encode MessagePack")
 	var w depthGuard
 	enc := msgpack.GetEncoder()
 	enc.Reset(&w)
-	err = enc.Encode(&v) // addressable, for marshalers with pointer receivers
+	err = enc.Encode(ptr)
 	enc.Reset(nil)
 	msgpack.PutEncoder(enc)
-	if err != nil {
+	switch {
+	case err != nil:
 		return nil, fmt.Errorf("encode MessagePack: %w", err)
+	case exact:
+		return w.buf, nil
 	}
-	return w.buf, nil
+	return markUTC(w.buf, ptr), nil
 }
 
-func (msgpackCodec[V]) Decode(data []byte) (_ V, err error) {
+func decodeMessagePack(data []byte, ptr any, exact bool) (err error) {
 	defer recoverInto(&err, "decode MessagePack")
-	var v, zero V
 	r := bytes.NewReader(data)
 	dec := msgpack.GetDecoder()
 	dec.Reset(r)
-	err = dec.Decode(&v)
+	err = dec.Decode(ptr)
 	msgpack.PutDecoder(dec)
 	if err != nil {
-		return zero, fmt.Errorf("decode MessagePack: %w", err)
+		return fmt.Errorf("decode MessagePack: %w", err)
 	}
 	if r.Len() > 0 {
-		return zero, fmt.Errorf("decode MessagePack: %d bytes follow the value", r.Len())
+		return fmt.Errorf("decode MessagePack: %d bytes follow the value", r.Len())
 	}
-	return v, nil
+	if !exact {
+		restoreUTC(data, ptr)
+	}
+	return nil
 }
-
-func (msgpackCodec[V]) Check() error { return msgpackFormat.check(reflect.TypeFor[V]()) }
 
 // recoverInto exists because the library panics on some input, such as an
 // array where a map key belongs.
@@ -101,17 +102,23 @@ func (w *depthGuard) check() error {
 }
 
 var msgpackFormat = format{
-	tag:     "msgpack",
-	marshal: marshalAsEmbedded,
-	marshalers: []reflect.Type{
+	Format: &msgpackRules,
+	encode: encodeMessagePack,
+	decode: decodeMessagePack,
+	refuse: refuseMessagePack,
+}
+
+var msgpackRules = roundtrip.Format{
+	Tag:     "msgpack",
+	Marshal: marshalAsEmbedded,
+	Marshalers: []reflect.Type{
 		reflect.TypeFor[msgpack.CustomEncoder](), reflect.TypeFor[msgpack.Marshaler](),
 		reflect.TypeFor[encoding.BinaryMarshaler](), textMarshaler,
 	},
-	unmarshalers: []reflect.Type{
+	Unmarshalers: []reflect.Type{
 		reflect.TypeFor[msgpack.CustomDecoder](), reflect.TypeFor[msgpack.Unmarshaler](),
 		reflect.TypeFor[encoding.BinaryUnmarshaler](), textUnmarshaler,
 	},
-	refuse: refuseMessagePack,
 }
 
 // marshalAsEmbedded encodes v as a struct that inherits its marshaler would.

@@ -10,22 +10,30 @@ import (
 	"encoding/binary"
 	"fmt"
 	"reflect"
+	"strings"
 )
+
+// Described begins the name of a codec whose name describes the values in full,
+// so that their Go type does not count.
+const Described = "knell.described/"
 
 // Of returns the fingerprint of t as stored by the named codec. It is never 0,
 // and is the same in every build and process.
 //
-// It changes with the codec, and when a field at any depth is added, removed,
-// moved, renamed or retyped, or its json or msgpack tag changes. It ignores the
-// names of types and packages, except that of an embedded type which the
-// encoding may use as a key.
+// It changes with the codec and the revision, and when a field at any depth is
+// added, removed, moved, renamed or retyped, or its json or msgpack tag changes.
+// It ignores the names of types and packages, except that of an embedded type
+// which the encoding may use as a key.
 //
 // The codecs "json" and "msgpack" cannot see unexported fields, so those count
 // only within a type that has its own marshaler. Under any other codec they
 // count everywhere, and so does the whole of each struct tag.
 //
 // It cannot see a change in a marshaler's code, or in what an interface holds.
-func Of(t reflect.Type, codecName string) uint64 {
+func Of(t reflect.Type, codecName, revision string) uint64 {
+	if strings.HasPrefix(codecName, Described) {
+		t = nil
+	}
 	g := graph{view: viewOf(codecName), index: map[site]int{}}
 	g.add(site{t: t, private: g.view.tag == ""})
 
@@ -37,6 +45,9 @@ func Of(t reflect.Type, codecName string) uint64 {
 			written[classes[i]] = true
 			text = append(text, n.signature(classes)...)
 		}
+	}
+	if revision != "" {
+		text = fmt.Appendf(text, "\nrevision %q", revision)
 	}
 	sum := sha256.Sum256(text)
 	return max(binary.BigEndian.Uint64(sum[:]), 1)

@@ -65,14 +65,14 @@ func TestGolden(t *testing.T) {
 		{reflect.TypeFor[product](), "msgpack", 0x09b345f541213f07},
 		{reflect.TypeFor[product](), "custom", 0x2c2f98edfed6f269},
 	} {
-		if got := Of(c.t, c.codec); got != c.want {
+		if got := Of(c.t, c.codec, ""); got != c.want {
 			t.Errorf("%v as %s: got %#x, want %#x", c.t, c.codec, got, c.want)
 		}
 	}
 }
 
 func differ[A, B any](codec string) bool {
-	return Of(reflect.TypeFor[A](), codec) != Of(reflect.TypeFor[B](), codec)
+	return Of(reflect.TypeFor[A](), codec, "") != Of(reflect.TypeFor[B](), codec, "")
 }
 
 func TestWhatChangesAFingerprint(t *testing.T) {
@@ -142,5 +142,26 @@ func TestStandardStructsHideTheirFields(t *testing.T) {
 	label, parts := viewOf("custom").describe(site{reflect.TypeFor[time.Time](), true})
 	if label != "time.Time" || len(parts) != 0 {
 		t.Errorf("got %q with parts %v", label, parts)
+	}
+}
+
+func TestRevision(t *testing.T) {
+	seen := map[uint64]string{}
+	for _, revision := range []string{"", "1", "2", " 1", `"`, "\x00", "\xff", "\xfe"} {
+		got := Of(reflect.TypeFor[Base](), "json", revision)
+		if other, ok := seen[got]; ok {
+			t.Errorf("revisions %q and %q have one fingerprint", revision, other)
+		}
+		seen[got] = revision
+	}
+	// Stored entries carry it, so it is the same in every release.
+	if got, want := Of(reflect.TypeFor[Base](), "json", "2"), uint64(0x646c74c813de7884); got != want {
+		t.Errorf("got %#x, want %#x", got, want)
+	}
+}
+
+func TestDescribedCodecIgnoresTheType(t *testing.T) {
+	if differ[Base, Wider](Described+"a") || Of(nil, Described+"a", "") == Of(nil, Described+"b", "") {
+		t.Error("the fingerprint must follow the name alone")
 	}
 }
