@@ -44,6 +44,16 @@ var shared = map[string]bool{
 	"reflect.rtype":      true,
 	"time.Location":      true,
 	"time.Timer":         true,
+
+	"google.golang.org/protobuf/internal/impl.ExtensionInfo": true,
+	"google.golang.org/protobuf/internal/impl.MessageInfo":   true,
+}
+
+// protobufDescriptors is a package whose types are all shared.
+const protobufDescriptors = "google.golang.org/protobuf/internal/filedesc"
+
+func isShared(t reflect.Type) bool {
+	return shared[qualifiedName(t)] || t.PkgPath() == protobufDescriptors
 }
 
 func qualifiedName(t reflect.Type) string {
@@ -77,7 +87,7 @@ func (b planner) plan(t reflect.Type) *plan {
 }
 
 func (b planner) addRefs(p *plan, t reflect.Type, offset uintptr) {
-	if !hasPointers(t) || shared[qualifiedName(t)] {
+	if !hasPointers(t) || isShared(t) {
 		return
 	}
 	r := ref{offset: offset, kind: t.Kind(), t: t}
@@ -88,7 +98,7 @@ func (b planner) addRefs(p *plan, t reflect.Type, offset uintptr) {
 		b.addFields(p, t, offset)
 		return
 	case reflect.Pointer:
-		if shared[qualifiedName(t.Elem())] {
+		if isShared(t.Elem()) {
 			return
 		}
 		r.elem = b.plan(t.Elem())

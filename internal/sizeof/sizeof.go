@@ -17,17 +17,27 @@ import (
 //
 // The estimator reads everything that the value reaches, unexported fields
 // included, so nothing may change that memory meanwhile. It stops at well-known
-// shared objects such as a *time.Location, a context or a *sql.DB.
+// shared objects such as a *time.Location, a context or a *sql.DB, and at
+// those that the first few values given to it all point to.
 func For[V any]() func(V) int64 {
 	p := planFor(reflect.TypeFor[V]())
 	own := p.heap(1)
 	if len(p.refs) == 0 {
 		return func(V) int64 { return own }
 	}
+	var c common
 	return func(v V) int64 {
 		w := walker{total: own}
+		if found := c.found.Load(); found != nil {
+			w.common = *found
+		} else {
+			w.reached = map[address]bool{}
+		}
 		w.scan(unsafe.Pointer(&v), p)
 		w.drain()
+		if w.reached != nil {
+			c.sample(w.reached, identity(&v))
+		}
 		return w.total
 	}
 }
@@ -52,6 +62,8 @@ type walker struct {
 	total   int64
 	pending []object
 	seen    map[object]struct{}
+	// common objects are left out. Until they are known, reached collects candidates.
+	common, reached map[address]bool
 }
 
 func (w *walker) firstVisit(o object) bool {
@@ -93,13 +105,16 @@ func (w *walker) scan(base unsafe.Pointer, p *plan) {
 			s := *(*[]byte)(at)
 			w.reach(unsafe.Pointer(unsafe.SliceData(s)), r.elem, cap(s))
 		case reflect.Pointer:
-			w.reach(atomic.LoadPointer((*unsafe.Pointer)(at)), r.elem, 1)
+			if to := atomic.LoadPointer((*unsafe.Pointer)(at)); !w.isCommon(address{uintptr(to), r.elem}) {
+				w.reach(to, r.elem, 1)
+			}
 		case reflect.Array:
 			w.scanEach(at, r.elem, r.t.Len())
 		case reflect.Interface:
 			w.reachBoxed(at, r)
 		case reflect.Map:
-			if o := (object{at: *(*unsafe.Pointer)(at), plan: r.elem}); o.at != nil && w.firstVisit(o) {
+			o := object{at: *(*unsafe.Pointer)(at), plan: r.elem}
+			if o.at != nil && !w.isCommon(address{uintptr(o.at), r.elem}) && w.firstVisit(o) {
 				o.m = r
 				w.pending = append(w.pending, o)
 			}
