@@ -10,9 +10,12 @@ import (
 	"time"
 
 	sdkmetric "go.opentelemetry.io/otel/sdk/metric"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
 	"pgregory.net/rapid"
 
 	"github.com/knell/knell/codec"
+	"github.com/knell/knell/codec/protobuf"
 )
 
 type (
@@ -248,5 +251,33 @@ func TestRevisionsShareANamespace(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestProtobufMessagesAreNotChargedForTheirSchema(t *testing.T) {
+	const count = 2000
+	f := newFleet(t)
+	opts := Options[int, *timestamppb.Timestamp]{
+		Codec: protobuf.Codec[*timestamppb.Timestamp](), MaxBytes: 1 << 20,
+		LoadMany: func(_ context.Context, keys []int) (map[int]*timestamppb.Timestamp, error) {
+			replies := make(map[int]*timestamppb.Timestamp)
+			for _, key := range keys {
+				replies[key] = &timestamppb.Timestamp{}
+				if err := proto.Unmarshal([]byte{8, 1}, replies[key]); err != nil {
+					return nil, err
+				}
+			}
+			return replies, nil
+		},
+	}
+	keys := make([]int, count)
+	for i := range keys {
+		keys[i] = i
+	}
+	for _, l2Hits := range []int64{0, count} {
+		c := newOn(t, f, opts)
+		must(t, second(c.GetMany(f.ctx, keys...)))
+		stats := c.Stats()
+		equal(t, "entries and L2 hits", [2]int64{stats.Entries, stats.L2Hits}, [2]int64{count, l2Hits})
 	}
 }
