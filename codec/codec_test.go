@@ -94,3 +94,14 @@ func TestEncodingDoesNotAliasTheValue(t *testing.T) {
 		}
 	}
 }
+
+func TestCheckingAPlainValueAllocatesNothing(t *testing.T) {
+	v := []Pair{{"left", "right"}}
+	for _, c := range []Codec[[]Pair]{JSON[[]Pair](), MessagePack[[]Pair]()} {
+		data, err := c.Encode(v)
+		allocations := testing.AllocsPerRun(10, func() { err = errors.Join(err, c.(reflective[[]Pair]).CheckValue(v, data)) })
+		if err != nil || allocations != 0 {
+			t.Errorf("%s: %v allocations, %v", c.Name(), allocations, err)
+		}
+	}
+}
