@@ -153,6 +153,23 @@ func Example_fingerprint() {
 	// Output: 2500 from loader <nil>
 }
 
+// The type is the same after the deploy, and its meaning is not.
+func Example_revision() {
+	ctx := context.Background()
+	clients, stop := openFleet(2)
+	defer stop()
+
+	old, err := knell.New(clients[0], "price", knell.Options[int, int]{})
+	check(err)
+	check(old.Set(ctx, 42, 2500))
+
+	opts := knell.Options[int, int]{Revision: "euros"}
+	deployed, err := knell.New(clients[1], "price", opts)
+	check(err)
+	fmt.Println(deployed.GetWith(ctx, 42, func(context.Context, int) (int, error) { return 25, nil }))
+	// Output: 25 <nil>
+}
+
 func Example_copyOnRead() {
 	ctx := context.Background()
 	client, stop := openLocal()
