@@ -30,11 +30,14 @@ func decodeJSON(data []byte, ptr any, _ bool) error {
 	return nil
 }
 
-// hasReplacement looks for what stands in for invalid UTF-8, which the encoder
-// escapes or not depending on the Go release.
-func hasReplacement(data []byte) bool {
-	return bytes.Contains(data, []byte(`\ufffd`)) || bytes.Contains(data, []byte("\ufffd"))
-}
+// replacement is what stands in for invalid UTF-8. Whether it is escaped depends
+// on how Go was built.
+var replacement = func() []byte {
+	quoted, _ := json.Marshal("\xff")
+	return bytes.Trim(quoted, `"`)
+}()
+
+func hasReplacement(data []byte) bool { return bytes.Contains(data, replacement) }
 
 var (
 	textMarshaler   = reflect.TypeFor[encoding.TextMarshaler]()

@@ -2,7 +2,9 @@ package codec
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
+	"slices"
 	"time"
 
 	"github.com/vmihailenco/msgpack/v5"
@@ -11,7 +13,7 @@ import (
 
 // A MessagePack timestamp has no zone, and the library decodes it as local time.
 // So a time in UTC is marked by a header that is longer than it need be. That is
-// still the same timestamp to every other reader.
+// still valid MessagePack, and earlier releases read it as they read any time.
 var utcHeader = []byte{msgpcode.Ext16, 0}
 
 const timestampExt = 0xFF
@@ -22,6 +24,10 @@ type instant struct {
 }
 
 func instantOf(t time.Time) instant { return instant{t.Unix(), t.Nanosecond()} }
+
+func (a instant) compare(b instant) int {
+	return cmp.Or(cmp.Compare(a.seconds, b.seconds), cmp.Compare(a.nanos, b.nanos))
+}
 
 // markUTC takes the encoding of what ptr points to, and marks its times in UTC.
 func markUTC(data []byte, ptr any) []byte {
@@ -51,23 +57,31 @@ func markUTC(data []byte, ptr any) []byte {
 }
 
 // restoreUTC moves the times that data marks back to UTC, in what it was decoded to.
+// It runs on hits, so it searches and does not parse: bytes that only look like a
+// mark would also have to spell one of the value's times to the nanosecond.
 func restoreUTC(data []byte, ptr any) {
-	if !bytes.Contains(data, utcHeader) {
+	utc := make([]instant, 0, 8)
+	for found := true; found; {
+		_, data, found = bytes.Cut(data, utcHeader)
+		if len(data) > 2 && isTimestamp(data[1], int(data[0])) && int(data[0]) <= len(data)-2 {
+			utc = append(utc, parseTimestamp(data[2:2+data[0]]))
+		}
+	}
+	if len(utc) == 0 {
 		return
 	}
-	utc := map[instant]bool{}
-	eachTimestamp(data, func(start, body, end int) {
-		if bytes.HasPrefix(data[start:], utcHeader) {
-			utc[parseTimestamp(data[body:end])] = true
-		}
-	})
+	slices.SortFunc(utc, instant.compare)
 	msgpackRules.Times(ptr, func(t *time.Time) bool {
-		marked := utc[instantOf(*t)]
+		_, marked := slices.BinarySearchFunc(utc, instantOf(*t), instant.compare)
 		if marked {
 			*t = t.UTC()
 		}
 		return marked
 	})
+}
+
+func isTimestamp(ext byte, size int) bool {
+	return ext == timestampExt && (size == 4 || size == 8 || size == 12)
 }
 
 // eachTimestamp reports where each timestamp starts, where its header ends and
@@ -90,7 +104,7 @@ func eachTimestamp(data []byte, visit func(start, body, end int)) {
 				return
 			}
 			body := len(data) - r.Len()
-			if byte(id) == timestampExt && (size == 4 || size == 8 || size == 12) {
+			if isTimestamp(byte(id), size) {
 				visit(start, body, body+size)
 			}
 			r.Reset(data[body+size:])

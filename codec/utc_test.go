@@ -21,7 +21,7 @@ func scheduleIn(zone *time.Location) schedule {
 	at := func(seconds, nanos int64) time.Time { return time.Unix(seconds, nanos).In(zone) }
 	return schedule{
 		Local: time.Unix(7, 0), Sizes: [3]time.Time{at(1, 0), at(2, 5), at(-3, 5)},
-		Lookalike: []byte{0xD6, 0xFF, 0, 0, 0, 1, 0xC8, 0, 4, 0xFF, 0, 0, 0, 7},
+		Lookalike: []byte{0xD6, 0xFF, 0, 0, 0, 1, 0xC8, 0, 4, 0xFF, 0, 0, 0, 9, 0xC8, 0},
 		Pointer:   new(at(4, 0)), Nested: map[string]any{"a": []any{at(5, 0)}},
 	}
 }
@@ -65,5 +65,22 @@ func TestTimesAreCompatibleWithTheLibrary(t *testing.T) {
 	}
 	if data, err := c.Encode(local); err != nil || !bytes.Equal(data, plain) {
 		t.Errorf("local times: got %x, %v; want %x", data, err, plain)
+	}
+}
+
+func TestSearchForTimesEndsOnACycle(t *testing.T) {
+	type ring struct {
+		At         time.Time
+		Prev, Next *ring `msgpack:"-,omitempty"`
+	}
+	v := &ring{At: time.Unix(1, 0).UTC()}
+	v.Prev, v.Next = v, v
+	c := MessagePack[*ring]()
+	data, err := c.Encode(v)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if got, err := c.Decode(data); err != nil || *got != (ring{At: v.At}) {
+		t.Errorf("got %v, %v", got, err)
 	}
 }

@@ -47,6 +47,7 @@ type field struct {
 	// visible is set if the format itself can reach the field, and omitted if
 	// a tag tells it not to.
 	visible, omitted bool
+	exact            bool
 }
 
 func (f *Format) traitsOf(t reflect.Type) *traits {
@@ -57,7 +58,9 @@ func (f *Format) traitsOf(t reflect.Type) *traits {
 	if t.Kind() == reflect.Struct {
 		tr.isTime = t.ConvertibleTo(timeType)
 		for sf := range t.Fields() {
-			tr.fields = append(tr.fields, field{name: sf.Name, visible: visible(sf), omitted: f.omits(sf)})
+			tr.fields = append(tr.fields, field{
+				name: sf.Name, visible: visible(sf), omitted: f.omits(sf), exact: f.exact(sf.Type, map[reflect.Type]bool{}),
+			})
 			isLock := indirect(sf.Type).PkgPath() == "sync"
 			tr.hasExported = tr.hasExported || sf.IsExported() && !isLock
 			tr.hasLock = tr.hasLock || isLock

@@ -9,42 +9,50 @@ import (
 // points to, map keys aside. If visit changes the time it must say so, and
 // otherwise nothing is written to the value.
 func (f *Format) Times(ptr any, visit func(*time.Time) (changed bool)) {
-	f.times(reflect.ValueOf(ptr).Elem(), visit, 0)
+	w := timeWalk{Format: f, visit: visit}
+	w.walk(reflect.ValueOf(ptr).Elem(), 0)
 }
 
-func (f *Format) times(v reflect.Value, visit func(*time.Time) bool, depth int) (changed bool) {
+type timeWalk struct {
+	*Format
+	visit func(*time.Time) bool
+	// tooDeep ends a walk that met a cycle, in a field that the encoder passed over.
+	tooDeep bool
+}
+
+func (w *timeWalk) walk(v reflect.Value, depth int) (changed bool) {
 	if v.Type() == timeType {
-		return visit(v.Addr().Interface().(*time.Time))
+		return w.visit((*time.Time)(v.Addr().UnsafePointer()))
 	}
-	tr := f.traitsOf(v.Type())
-	if depth++; tr.exact || tr.marshals || depth > maxDepth {
+	tr := w.traitsOf(v.Type())
+	if w.tooDeep = w.tooDeep || depth > maxDepth; w.tooDeep || tr.exact || tr.marshals {
 		return false
 	}
 	switch v.Kind() {
 	case reflect.Pointer:
-		return !v.IsNil() && f.times(v.Elem(), visit, depth)
+		return !v.IsNil() && w.walk(v.Elem(), depth+1)
 	case reflect.Interface:
 		if v.IsNil() {
 			return false
 		}
 		elem := addressable(v.Elem())
-		if changed = f.times(elem, visit, depth); changed {
+		if changed = w.walk(elem, depth+1); changed {
 			v.Set(elem)
 		}
 	case reflect.Map:
 		for key, elem := range v.Seq2() {
-			if elem = addressable(elem); f.times(elem, visit, depth) {
+			if elem = addressable(elem); w.walk(elem, depth+1) {
 				v.SetMapIndex(key, elem)
 			}
 		}
 	case reflect.Slice, reflect.Array:
 		for i := range v.Len() {
-			changed = f.times(v.Index(i), visit, depth) || changed
+			changed = w.walk(v.Index(i), depth+1) || changed
 		}
 	case reflect.Struct:
 		for i, field := range tr.fields {
-			if field.visible && !field.omitted {
-				changed = f.times(fieldOf(v, i), visit, depth) || changed
+			if field.visible && !field.omitted && !field.exact {
+				changed = w.walk(fieldOf(v, i), depth+1) || changed
 			}
 		}
 	}
