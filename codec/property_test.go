@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"reflect"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -154,4 +155,29 @@ func judgeValue(t *rapid.T, f *format, v reflect.Value) (outcome string) {
 		return "refused"
 	}
 	return outcome
+}
+
+// These look plain, and the generator is slow to find them.
+func TestRareLosses(t *testing.T) {
+	type omitted struct {
+		U unset `json:",omitzero" msgpack:",omitempty"`
+	}
+	for _, err := range []error{
+		checkValue(t, JSON[omitted](), omitted{unset{-1}}),
+		checkValue(t, MessagePack[omitted](), omitted{unset{-1}}),
+		checkValue(t, MessagePack[map[partial]int](), map[partial]int{{1, 1}: 1, {1, 2}: 2}),
+	} {
+		if err == nil || !strings.Contains(err.Error(), "comes back") {
+			t.Errorf("got %v, want a refusal", err)
+		}
+	}
+}
+
+func checkValue[V any](t *testing.T, c Codec[V], v V) error {
+	t.Helper()
+	data, err := c.Encode(v)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return c.(reflective[V]).CheckValue(v, data)
 }
