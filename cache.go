@@ -1,6 +1,7 @@
 package knell
 
 import (
+	"cmp"
 	"context"
 	"reflect"
 	"sync"
@@ -9,7 +10,7 @@ import (
 	"github.com/knell/knell/internal/fingerprint"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/limits"
-	"github.com/knell/knell/internal/sharing"
+	"github.com/knell/knell/internal/loads"
 	"github.com/knell/knell/internal/sizeof"
 	"github.com/knell/knell/l1"
 )
@@ -36,12 +37,10 @@ type Cache[K comparable, V any] struct {
 	shared      bool
 	fingerprint uint64
 
-	flights   sharing.Group[*flight[K, V]]
+	loads     *loads.Cache[*keyLoad[K, V]]
 	cooldowns cooldowns
-	// loads and refreshes are semaphores. loads is nil without a cap.
-	loads, refreshes chan struct{}
-	counts           cacheCounters
-	resizing         sync.Mutex
+	counts    cacheCounters
+	resizing  sync.Mutex
 }
 
 // New makes a cache. Its keys are "<name>:<key>" in Redis, on the bus and to the
@@ -74,10 +73,9 @@ func newCache[K comparable, V any](client *Client, name string, opts Options[K, 
 		guard: in.Guard, clock: &in.Clock, copies: opts.CopyOnRead || opts.Copy != nil, l1Hits: newStripedCounter(),
 		client: client, in: in, opts: opts, name: name, prefix: name + ":", shared: in.Shared() && !opts.LocalOnly,
 		fingerprint: fingerprint.Of(reflect.TypeFor[V](), opts.Codec.Name(), opts.Revision),
-		refreshes:   make(chan struct{}, opts.MaxRefreshes),
-	}
-	if opts.MaxLoads > 0 {
-		c.loads = make(chan struct{}, opts.MaxLoads)
+		loads: loads.NewCache[*keyLoad[K, V]](client.scheduler, loads.Limits{
+			Loads: opts.MaxLoads, Refreshes: opts.MaxRefreshes, Timeout: opts.LoadTimeout, FleetWait: opts.FleetWait,
+		}),
 	}
 	if err := c.cooldowns.init(opts.Cooldown); err != nil {
 		return nil, limits.Invalidf("Cooldown: %v", err)
@@ -131,8 +129,9 @@ func (c *Cache[K, V]) Resize(maxEntries int, maxBytes int64) error {
 // Redis is out of reach, queued in the stream. In Strict mode nil also means
 // that no instance can return an old value any more.
 //
-// With any error other than [ErrInvalid] and [ErrClosed], a cancelled context
-// included, it still holds on this instance and is retried in the background.
+// With any error other than [ErrClosed], a cancelled context included, it still
+// holds on this instance and is retried in the background. [ErrInvalid] names a
+// key that no entry can have; the others are invalidated all the same.
 func (c *Cache[K, V]) Invalidate(ctx context.Context, keys ...K) error {
 	return c.change(ctx, "invalidate", keys, false)
 }
@@ -150,15 +149,16 @@ func (c *Cache[K, V]) Clear(ctx context.Context) error {
 }
 
 func (c *Cache[K, V]) change(ctx context.Context, op string, keys []K, soft bool) error {
-	names := make([]string, len(keys))
-	for i, key := range keys {
-		r, err := c.refer(key)
-		if err != nil {
-			return wrap(op, err)
+	var names []string
+	var invalid error
+	for _, key := range keys {
+		if r, err := c.refer(key); err != nil {
+			invalid = cmp.Or(invalid, err)
+		} else {
+			names = append(names, r.name)
 		}
-		names[i] = r.name
 	}
-	return c.client.invalidate(ctx, op, coherence.Change{Keys: names, Soft: soft})
+	return joinInvalid(c.client.invalidate(ctx, op, coherence.Change{Keys: names, Soft: soft}), wrap(op, invalid))
 }
 
 func (c *Cache[K, V]) strikeKey(id string, cause coherence.Cause, soft bool, now coherence.Instant) {

@@ -14,6 +14,7 @@ import (
 	"github.com/knell/knell/internal/batch"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/internal/loads"
 	"github.com/knell/knell/tagindex"
 )
 
@@ -27,6 +28,7 @@ type Client struct {
 	log       *slog.Logger
 	maxValue  int
 	telemetry telemetry
+	scheduler *loads.Scheduler
 	// cells holds each partition's tag cells, which all caches share.
 	cells []tagindex.Cells
 	// caches is replaced, never changed, since every event reads it.
@@ -58,6 +60,7 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 		c.log = slog.New(slog.DiscardHandler)
 	}
 	c.caches.Store(&map[string]member{})
+	c.scheduler = loads.NewScheduler(loads.Goroutines(c.spawn))
 
 	opts := cfg.instanceOptions()
 	opts.Sink, opts.Describe, opts.Tracer, opts.Meter = c.evict, c.describe, c.telemetry.tracer, c.telemetry.meter
@@ -100,8 +103,12 @@ func (c *Client) Clear(ctx context.Context) error {
 }
 
 func (c *Client) invalidate(ctx context.Context, op string, change coherence.Change) error {
+	invalid := change.Validate()
+	if invalid != nil {
+		change = change.Salvage()
+	}
 	_, err := c.in.Invalidate(ctx, change)
-	return wrap(op, err)
+	return joinInvalid(wrap(op, err), wrap(op, invalid))
 }
 
 // Sync catches up with everything that is committed now, and commits the

@@ -1,6 +1,7 @@
 package knell
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -32,7 +33,8 @@ var (
 	// ErrSettings is returned when Partitions, MaxStaleness or Strict differ
 	// from those recorded for the namespace.
 	ErrSettings = coherence.ErrSettings
-	// ErrRecursiveLoad is returned to a loader that asks for the key it is loading.
+	// ErrRecursiveLoad is returned to a loader that asks for the key it is loading,
+	// or for one whose loader needs that key.
 	ErrRecursiveLoad = errors.New("knell: a loader asked for the key that it is loading")
 )
 
@@ -57,4 +59,12 @@ func wrap(op string, err error) error {
 		return err
 	}
 	return fmt.Errorf("knell: %s: %w", op, err)
+}
+
+// joinInvalid adds the error about a call's invalid names to that of its valid ones.
+func joinInvalid(err, invalid error) error {
+	if err != nil && invalid != nil {
+		return errors.Join(err, invalid)
+	}
+	return cmp.Or(err, invalid)
 }

@@ -12,24 +12,22 @@ const maxReportedErrors = 8
 // LoadMany gets all that is missing at once, but for keys that others are loading.
 // Keys that the source does not have are left out of the result.
 //
-// If some keys fail, it returns the values of the others with the error.
+// If some keys fail or are invalid, it returns the values of the others with the error.
 func (c *Cache[K, V]) GetMany(ctx context.Context, keys ...K) (map[K]V, error) {
 	if c.in.Closed() {
 		return nil, ErrClosed
 	}
-	b := batchRead[K, V]{c: c, src: c.source(), tick: c.guard.Tick(), values: make(map[K]V, len(keys))}
+	b := batchRead[K, V]{miss: miss[K, V]{Cache: c, src: c.source(), tick: c.guard.Tick(), many: true}, values: make(map[K]V, len(keys))}
 	b.src.batched = b.src.many != nil
 	var wanted []ref[K]
 	for _, key := range keys {
 		if e := c.hit(key); e != nil {
 			b.values[key] = e.Value
-			continue
+		} else if r, err := c.admit(key); err != nil {
+			b.fail(err)
+		} else {
+			wanted = append(wanted, r)
 		}
-		r, err := c.admit(key)
-		if err != nil {
-			return nil, err
-		}
-		wanted = append(wanted, r)
 	}
 	for len(wanted) > 0 {
 		wanted = b.pass(ctx, wanted)
@@ -40,9 +38,7 @@ func (c *Cache[K, V]) GetMany(ctx context.Context, keys ...K) (map[K]V, error) {
 
 // batchRead is one call of GetMany.
 type batchRead[K comparable, V any] struct {
-	c      *Cache[K, V]
-	src    source[K, V]
-	tick   uint64
+	miss[K, V]
 	values map[K]V
 	errs   []error
 	due    []ref[K]
@@ -52,37 +48,30 @@ type batchRead[K comparable, V any] struct {
 func (b *batchRead[K, V]) pass(ctx context.Context, wanted []ref[K]) (again []ref[K]) {
 	type waiting struct {
 		ref[K]
-		f     *flight[K, V]
-		leads bool
+		joined[K, V]
 	}
-	c := b.c
 	var waits []waiting
-	var led []*flight[K, V]
+	b.begin(ctx)
+	defer b.call.End(ctx)
 	// One wait for a lapsed lease is enough for each partition.
 	renewed := make(map[int]bool)
 	for _, r := range wanted {
-		found, lapsed := c.lookUp(r)
+		found, lapsed := b.lookUp(r)
 		if lapsed && !renewed[r.partition] {
-			found, renewed[r.partition] = c.resident(ctx, r), true
+			found, renewed[r.partition] = b.resident(ctx, r), true
 		}
-		if ok, refresh := c.ready(found); ok {
+		if ok, refresh := b.ready(found); ok {
 			b.deliver(r, found, refresh)
-			continue
-		}
-		f, leads, err := c.join(ctx, r)
-		if err != nil {
+		} else if j, err := b.join(ctx, r); err != nil {
 			b.fail(err)
-			continue
-		}
-		if waits = append(waits, waiting{r, f, leads}); leads {
-			led = append(led, f)
+		} else {
+			waits = append(waits, waiting{r, j})
 		}
 	}
-	c.launch(ctx, led, b.src, nil)
-	soft := c.softDeadline()
+	b.start(ctx)
 	for _, w := range waits {
-		if found := c.await(ctx, w.f, w.leads, b.tick, soft); found != nil {
-			b.deliver(w.ref, found, found.stale && w.f.gave(found))
+		if found, refresh := b.await(ctx, w.joined); found != nil {
+			b.deliver(w.ref, found, refresh)
 		} else {
 			again = append(again, w.ref)
 		}
@@ -94,7 +83,10 @@ func (b *batchRead[K, V]) deliver(r ref[K], found *result[V], refresh bool) {
 	if refresh {
 		b.due = append(b.due, r)
 	}
-	switch item, err := b.c.answer(found); {
+	if found.batchErr != nil {
+		b.fail(found.batchErr)
+	}
+	switch item, err := b.answer(found); {
 	case err == nil:
 		b.values[r.key] = item.Value
 	case !found.Absent && !errors.Is(err, errNoLoader):

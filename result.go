@@ -17,8 +17,10 @@ type result[V any] struct {
 	tier  Tier
 	stale bool
 	err   error
-	// overtaken is set if Redis refused the fill.
+	// overtaken is set if Redis refused the fill, or might have.
 	overtaken bool
+	// batchErr is an error that came with a batch, and that may be about another key.
+	batchErr error
 }
 
 // residentNow returns the key's L1 entry if it is alive and the lease holds.

@@ -323,5 +323,5 @@ func (f *fleet) age(d time.Duration, nodes ...*node) {
 // idle waits until the instance has no load or refresh of a key running.
 func (n *node) idle() {
 	n.t.Helper()
-	testenv.Eventually(n.t, "refreshes to end", func() bool { return len(n.refreshes) == 0 })
+	testenv.Eventually(n.t, "refreshes to end", func() bool { return n.loads.Refreshing() == 0 })
 }

@@ -122,6 +122,20 @@ func (g *Guard) Advance(k Ticket, key string, tags []string) Ticket {
 	return k
 }
 
+// AdvanceStale is [Guard.Advance] for a value that soft expiry alone has touched,
+// and reports whether that is so. The value may then be stored from the new
+// ticket, but only as stale.
+func (g *Guard) AdvanceStale(k Ticket, key string, tags []string) (Ticket, bool) {
+	g.mu.RLock()
+	defer g.mu.RUnlock()
+	p := &g.parts[k.Partition]
+	if p.epoch != k.Epoch || p.memory.judge(key, tags, k.Basis()) != Expired {
+		return k, false
+	}
+	k.Seq, k.tick = max(k.Seq, p.complete), g.tick.Add(1)
+	return k, true
+}
+
 // Apply applies the event at a sequence of the current epoch. Events may come in
 // any order: with this one, none is missing up to complete. It reports whether
 // the guard had to forget names that a [Hold] asked it to keep.

@@ -1,7 +1,9 @@
 package l2
 
 import (
+	"context"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/knell/knell/coherence"
@@ -104,10 +106,12 @@ const (
 	Changed LockStatus = "changed"
 )
 
-// Locked is the result of an attempt on a fill lock. Head is set if it is held.
+// Locked is the result of an attempt on a fill lock. Head is set if it is held,
+// and Holder if it is busy.
 type Locked struct {
 	Status LockStatus
 	Head   Head
+	Holder string
 }
 
 // Lock tries to take the fill lock of a key that was read as seen. With force
@@ -119,11 +123,26 @@ func (s *Store) Lock(key, holder string, seen *Reading, ttl time.Duration, force
 	}}
 	return Call[Locked]{call, func(reply []string) (Locked, bool) {
 		l := Locked{Status: LockStatus(reply[0])}
-		if len(reply) > 1 {
+		if len(reply) > 1 && l.Status == Busy {
+			l.Holder = reply[1]
+		} else if len(reply) > 1 {
 			l.Head = parseHead(p.index, reply[1])
 		}
 		return l, true
 	}}
+}
+
+// LockHolders returns who holds the fill lock of each of a partition's keys, or "" for nobody.
+func (s *Store) LockHolders(ctx context.Context, partition int, keys []string) ([]string, error) {
+	m := mget{p: s.parts[partition]}
+	for _, key := range keys {
+		m.args = append(m.args, m.p.lock(key))
+	}
+	err := m.fetch(ctx, s)
+	for i, lock := range m.values {
+		m.values[i], _, _ = strings.Cut(lock, " ")
+	}
+	return m.values, err
 }
 
 // Hold extends a fill lock to ttl or, if that is zero, releases it. It has no

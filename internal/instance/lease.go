@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/knell/knell/coherence"
@@ -81,6 +82,17 @@ func (in *Instance) recheck(ctx context.Context, rechecks []control.Recheck, unt
 		worthwhile[r.Partition] = in.awaitRecheck(ctx, r, mark, until)
 	}
 	return worthwhile
+}
+
+// CatchUp applies the events that the partitions of some keys have now, if that is quick.
+func (in *Instance) CatchUp(ctx context.Context, keys []string) {
+	var rechecks []control.Recheck
+	for _, key := range keys {
+		if r := (control.Recheck{Partition: in.PartitionOf(key), Head: true}); !slices.Contains(rechecks, r) {
+			rechecks = append(rechecks, r)
+		}
+	}
+	in.recheck(ctx, rechecks, in.Clock.Now().Add(in.patience()))
 }
 
 func (in *Instance) awaitRecheck(ctx context.Context, r control.Recheck, mark uint64, until coherence.Instant) bool {

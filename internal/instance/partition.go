@@ -19,6 +19,7 @@ type partition struct {
 	index   int
 	clock   redisClock
 	reads   *batch.Queue[l2.Query, l2.Reading]
+	holders *batch.Queue[string, string]
 	scripts *batch.Queue[l2.Invocation, l2.Reply]
 }
 
@@ -27,7 +28,10 @@ func newPartition(in *Instance, index int) *partition {
 	read := func(ctx context.Context, queries []l2.Query) ([]l2.Reading, error) {
 		return in.store.Read(ctx, index, queries...)
 	}
-	return &partition{in: in, index: index, reads: batch.New(queue, read), scripts: batch.New(queue, in.store.Send)}
+	holders := batch.New(batch.Options{Workers: 1, Size: 1024, Timeout: in.opts.Timeout}, func(ctx context.Context, keys []string) ([]string, error) {
+		return in.store.LockHolders(ctx, index, keys)
+	})
+	return &partition{in: in, index: index, reads: batch.New(queue, read), holders: holders, scripts: batch.New(queue, in.store.Send)}
 }
 
 // failure returns why the partition's server is to be left alone, or nil.
@@ -121,6 +125,26 @@ func (in *Instance) Fill(key, writer string, claim l2.Claim, r *l2.Record) Call[
 // Lock is [l2.Store.Lock] behind the breaker.
 func (in *Instance) Lock(key, holder string, seen *Read, ttl time.Duration, force bool) Call[l2.Locked] {
 	return submit(in, key, in.store.Lock(key, holder, &seen.Reading, ttl, force), 1)
+}
+
+// LockHolders is [l2.Store.LockHolders] for any keys. One that cannot be read has no holder.
+func (in *Instance) LockHolders(ctx context.Context, keys []string) []string {
+	calls, holders := make([]*batch.Call[string, string], len(keys)), make([]string, len(keys))
+	for i, key := range keys {
+		if p := in.parts[in.PartitionOf(key)]; p.failure() == nil {
+			calls[i] = p.holders.Submit(key)
+		}
+	}
+	for i, call := range calls {
+		var err error
+		if call == nil {
+			continue
+		}
+		if holders[i], err = call.Wait(ctx); err != nil {
+			_ = in.parts[in.PartitionOf(keys[i])].trip(ctx, err) // The caller goes on without Redis.
+		}
+	}
+	return holders
 }
 
 // Touch is [l2.Store.Touch] behind the breaker.

@@ -41,7 +41,8 @@ end
 local function put(h, name, began, writer, ttl, grace, body)
   h.writes = h.writes + 1
   save_head(h)
-  local header = string.format('1f%s%012x%012x%012x%012x%012x%s', h.epoch, h.seq, h.writes, began, now + ttl, now + ttl + grace, writer)
+  local header = string.format('1%s%s%012x%012x%012x%012x%012x%s', ttl > 0 and 'f' or 'x', h.epoch, h.seq, h.writes, began,
+    now + ttl, now + ttl + grace, writer)
   redis.call('SET', ENTRY, header .. body, 'PX', int(ttl + grace))
   index(h, name, ttl + grace)
 end

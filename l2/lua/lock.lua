@@ -1,4 +1,4 @@
--- Takes the fill lock. Returns the status and, with the lock, the head.
+-- Takes the fill lock. Returns the status, and the head if it is held or the holder if busy.
 
 local holder, epoch, seen, packed, ttl, force = arg(), arg(), number_arg(), arg(), arg(), arg() == '1'
 
@@ -12,7 +12,7 @@ if current and current.write ~= seen and not force then return { 'changed' } end
 -- not, since the holder can vouch for the events that it has applied.
 local other, other_epoch, other_seq = string.match(redis.call('GET', LOCK) or '', '^(%x+) (%x+) (%d+)$')
 if other and other ~= holder and other_epoch == h.epoch and not force and overtaken(h, tonumber(other_seq), packed) ~= 'refused' then
-  return { 'busy' }
+  return { 'busy', other }
 end
 
 redis.call('SET', LOCK, holder .. ' ' .. h.epoch .. ' ' .. int(h.seq), 'PX', ttl)

@@ -1,17 +1,21 @@
 package knell
 
 import (
+	"cmp"
 	"context"
+	"fmt"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/internal/loads"
 )
 
 // Tag adds tags to the entry that a loader is loading, or to all of LoadMany's.
 // It may be called at any point of the load: an invalidation of a tag that came
-// before the call still counts. A tag that breaks a limit fails the load.
+// before the call still counts. An invalid tag fails the load, and a value with
+// more than 1,000 tags is returned uncached.
 // Outside a loader it does nothing, as do [TagKey], [SetTTL] and [NoStore].
 func Tag(ctx context.Context, tags ...string) {
 	loadingFrom(ctx).update(func(l *loading) { l.all.add(tags) })
@@ -54,7 +58,9 @@ func NoStore(ctx context.Context) {
 
 // loading collects what a loader says about its entries.
 type loading struct {
-	cache member
+	cache  member
+	client *Client
+	job    *loads.Job
 	// parent is the load whose loader caused this one.
 	parent *loading
 
@@ -92,20 +98,32 @@ func (l *loading) update(change func(*loading)) {
 // end freezes what the loader has said, which may then be read without the lock.
 func (l *loading) end() { l.update(func(l *loading) { l.ended = true }) }
 
-// includes reports whether this load, or one that waits for it, is loading a
-// key of a cache. With an empty id, any key counts.
-func (l *loading) includes(cache member, id string) (found bool) {
-	for ; l != nil && !found; l = l.parent {
-		l.update(func(l *loading) { found = l.cache == cache && (id == "" || l.keys[id] != nil) })
+// jobOn returns the nearest load of a client among this one and those that caused it, or nil.
+func (l *loading) jobOn(client *Client) *loads.Job {
+	for ; l != nil; l = l.parent {
+		if l.client == client {
+			return l.job
+		}
 	}
-	return found
+	return nil
 }
 
 // tagsOf returns a key's tags so far.
 func (l *loading) tagsOf(id string) []string {
+	if l == nil {
+		return nil
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return distinct(slices.Concat(l.all.tags, l.keys[id].tags))
+}
+
+// checkTags judges a key's tags, once the load has ended. Too many only keep the value out of the cache.
+func (l *loading) checkTags(id string, tags []string) (tooMany, invalid error) {
+	if len(tags) > limits.MaxTags {
+		tooMany = fmt.Errorf("%w: it has more than %d tags", errTooLarge, limits.MaxTags)
+	}
+	return tooMany, cmp.Or(l.all.err, l.keys[id].err)
 }
 
 func distinct(tags []string) []string {
@@ -118,12 +136,13 @@ type tagSet struct {
 	err  error
 }
 
+// add keeps no more than show that there are too many.
 func (s *tagSet) add(tags []string) {
-	if s.err != nil {
-		return
+	for _, tag := range tags {
+		s.err = cmp.Or(s.err, limits.CheckTag(tag))
 	}
 	if s.tags = append(s.tags, tags...); len(s.tags) > 2*limits.MaxTags {
 		s.tags = distinct(s.tags)
-		s.err = limits.CheckTags(s.tags)
+		s.tags = s.tags[:min(len(s.tags), limits.MaxTags+1)]
 	}
 }

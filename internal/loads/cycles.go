@@ -1,0 +1,50 @@
+package loads
+
+import "slices"
+
+// Jobs and the flights that their loaders wait for form a graph, which Join keeps
+// free of cycles. A cycle among jobs of one key each is real. One through a batch
+// need not be: the key that is waited for may not be the one that needs the waiter.
+
+// waits are the flights that one call has joined.
+type waits struct{ flights []*flight }
+
+// isNeededFor reports whether a key's loader needs j's one key, by a chain of jobs of one key each.
+func (j *Job) isNeededFor(k *keyLoads) bool {
+	return j != nil && j.keys == 1 && j.newSearch(true).fromAny(k.running)
+}
+
+// holdsUp reports whether a flight cannot land before j's loader returns.
+func (j *Job) holdsUp(f *flight) bool { return j != nil && j.newSearch(false).fromFlight(f) }
+
+type search struct {
+	id     uint64
+	target *Job
+	// singles keeps it out of batches.
+	singles bool
+}
+
+func (j *Job) newSearch(singles bool) search {
+	j.scheduler.searches++
+	return search{j.scheduler.searches, j, singles}
+}
+
+func (s search) fromAny(jobs []*Job) bool { return slices.ContainsFunc(jobs, s.fromJob) }
+
+func (s search) fromJob(j *Job) bool {
+	if j == s.target {
+		return true
+	}
+	if j.searched == s.id || (s.singles && j.keys > 1) {
+		return false
+	}
+	j.searched = s.id
+	return slices.ContainsFunc(j.waits, func(w *waits) bool { return slices.ContainsFunc(w.flights, s.fromFlight) })
+}
+
+func (s search) fromFlight(f *flight) bool {
+	if f.started() {
+		return f.state == loading && s.fromJob(f.job)
+	}
+	return f.behindItsKey() && s.fromAny(f.loads.running)
+}

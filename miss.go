@@ -1,0 +1,213 @@
+package knell
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/loads"
+	"github.com/knell/knell/negcache"
+)
+
+// miss is a call that L1 could not simply answer.
+type miss[K comparable, V any] struct {
+	*Cache[K, V]
+	src source[K, V]
+	// tick is the guard's from when the call began.
+	tick uint64
+	// many is set for GetMany, which can take the rows of a batch that failed.
+	many bool
+
+	call *loads.Call[*keyLoad[K, V]]
+	// softDeadline is when the wait turns to a stale value, or zero.
+	softDeadline time.Time
+}
+
+// joined is a flight as one of its callers sees it.
+type joined[K comparable, V any] struct {
+	flight *loads.Flight[*keyLoad[K, V]]
+	leads  bool
+}
+
+func (c *Cache[K, V]) fetch(ctx context.Context, key K, src source[K, V]) (Item[V], error) {
+	r, err := c.admit(key)
+	if err != nil {
+		return Item[V]{}, err
+	}
+	if src.none() {
+		return c.Peek(ctx, key)
+	}
+	for m := (miss[K, V]{Cache: c, src: src, tick: c.guard.Tick()}); ; {
+		found := c.resident(ctx, r)
+		ok, refresh := c.ready(found)
+		if !ok {
+			m.begin(ctx)
+			j, err := m.join(ctx, r)
+			if err != nil {
+				return Item[V]{}, err
+			}
+			m.start(ctx)
+			found, refresh = m.await(ctx, j)
+			if m.call.End(ctx); found == nil {
+				continue
+			}
+		}
+		if refresh {
+			c.refresh(ctx, []ref[K]{r}, src)
+		}
+		return c.answer(found)
+	}
+}
+
+func (m *miss[K, V]) begin(ctx context.Context) {
+	m.call = m.loads.Call(loadingFrom(ctx).jobOn(m.client))
+	if m.opts.SoftTimeout > 0 {
+		m.softDeadline = time.Now().Add(m.opts.SoftTimeout)
+	}
+}
+
+func (m *miss[K, V]) join(ctx context.Context, r ref[K]) (j joined[K, V], err error) {
+	switch {
+	case m.in.Closed():
+		return j, ErrClosed
+	case ctx.Err() != nil:
+		return j, ctx.Err()
+	}
+	j.flight, j.leads, err = m.call.Join(r.name, m.newLoad(r, false), func(l *keyLoad[K, V]) bool {
+		return m.judge(l) == coherence.Valid || l.ticket.Basis().Tick > m.tick
+	})
+	if err != nil {
+		return j, fmt.Errorf("%w, in cache %q", ErrRecursiveLoad, m.name)
+	}
+	return j, nil
+}
+
+// start runs the flights that the call leads. A hit in L2 for one key is served on
+// the caller's own goroutine. Anything slower moves to another, so that it can leave.
+func (m *miss[K, V]) start(ctx context.Context) {
+	if !m.call.Leads() {
+		return
+	}
+	steps, inline := &steps[K, V]{m.Cache, m.src}, !m.many && m.opts.SoftTimeout == 0
+	if inline {
+		m.call.Read(ctx, steps)
+	}
+	if m.call.Leads() {
+		m.call.Start(m.client.detach(ctx), steps, inline && ctx.Err() == nil)
+	}
+}
+
+// await waits for a flight. It returns nil if the caller must try again.
+func (m *miss[K, V]) await(ctx context.Context, j joined[K, V]) (found *result[V], refresh bool) {
+	l, patience := j.flight.Data, loads.Forever
+	if !m.softDeadline.IsZero() {
+		patience = time.Until(m.softDeadline)
+	}
+	// L2 may yet bring a stale value, so it looks again after each timeout.
+	for ; !m.call.Wait(ctx, j.flight, patience); patience = m.opts.SoftTimeout {
+		if ctx.Err() != nil {
+			return &result[V]{err: ctx.Err()}, false
+		}
+		if stale := m.fallback(ctx, l); stale != nil {
+			j.flight.Keep()
+			return stale, false
+		}
+	}
+	switch got := l.result; {
+	case got.stale && !m.servable(l.ref, got, m.opts.StaleWhileRevalidate):
+		return nil, false
+	case got.stale:
+		return got, true
+	case !j.leads && !m.mayShare(ctx, l):
+		return nil, false
+	case got.err != nil && !sourceHasNone(got.err):
+		if stale := m.fallback(ctx, l); stale != nil {
+			return stale, false
+		}
+	}
+	return l.result, false
+}
+
+// mayShare applies guard 5 for a caller that joined a flight.
+func (m *miss[K, V]) mayShare(ctx context.Context, l *keyLoad[K, V]) bool {
+	got := l.result
+	switch {
+	case got.tier == FromL1: // The caller can read L1 itself.
+		return false
+	case got.batchErr != nil && !m.many:
+		return false
+	case got.Basis.Tick > m.tick:
+	case got.overtaken:
+		return false
+	case m.opts.Immutable && got.err == nil && !got.Absent:
+		return m.guard.Judge(l.partition, l.name, got.tags, got.Basis) == coherence.Valid
+	default:
+		m.in.Lease(ctx, l.partition) // Renewing is cheaper than loading again.
+	}
+	return m.guard.MayShare(l.partition, l.name, got.tags, got.Basis, m.tick, m.clock.Now())
+}
+
+func sourceHasNone(err error) bool {
+	class, _ := negcache.ClassOf(err)
+	return class == negcache.NotFound || errors.Is(err, ErrNotFound)
+}
+
+// fallback returns a value to stand in for a load that failed or is slow.
+func (c *Cache[K, V]) fallback(ctx context.Context, l *keyLoad[K, V]) *result[V] {
+	if c.opts.StaleIfError == 0 {
+		return nil
+	}
+	for _, found := range []*result[V]{c.resident(ctx, l.ref), l.stale.Load()} {
+		if found != nil && !found.Absent && c.servable(l.ref, found, c.opts.StaleIfError) {
+			return found
+		}
+	}
+	return nil
+}
+
+// refresh reloads keys in the background, unless they are being loaded already
+// or too many refreshes are running.
+func (c *Cache[K, V]) refresh(ctx context.Context, refs []ref[K], src source[K, V]) {
+	if len(refs) == 0 || src.none() {
+		return
+	}
+	if len(refs) > 1 && src.many == nil {
+		// Each key is a call of the loader, and so takes a place of its own.
+		for i := range refs {
+			c.refresh(ctx, refs[i:i+1], src)
+		}
+		return
+	}
+	var names []string
+	var wanted []*keyLoad[K, V]
+	for _, r := range refs {
+		if !c.cooldowns.running(r.id) {
+			names, wanted = append(names, r.name), append(wanted, c.newLoad(r, true))
+		}
+	}
+	// Nobody waits for a refresh, so it is no part of a loader that started it.
+	begun := c.loads.Refresh(c.client.detach(withLoading(ctx, nil)), &steps[K, V]{c, src}, names, wanted, func(l *keyLoad[K, V]) bool {
+		return c.judge(l) != coherence.Dead
+	})
+	c.counts.refreshes.Add(int64(begun))
+}
+
+// detached has a caller's values, and ends only with the client.
+type detached struct {
+	context.Context
+	caller context.Context
+}
+
+func (c *Client) detach(caller context.Context) context.Context {
+	return detached{c.in.Context(), context.WithoutCancel(caller)}
+}
+
+// The client's context has no values but the one by which its children find it.
+func (d detached) Value(key any) any {
+	if own := d.Context.Value(key); own != nil {
+		return own
+	}
+	return d.caller.Value(key)
+}
