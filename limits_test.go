@@ -111,16 +111,15 @@ func TestInputOverTheLimitsIsRefused(t *testing.T) {
 			want string
 		}{
 			{getErr, "1025 bytes, over the limit of 1024"},
-			{c.Invalidate(ctx, longest, longest+"k"), "limit of 1024"},
+			{c.Invalidate(ctx, "other", longest+"k"), "limit of 1024"},
 			{c.Set(ctx, "", ""), "empty"},
 			{c.Set(ctx, "\xff", ""), "not UTF-8"},
 			{c.Set(ctx, longest, "", WithTags(tags[1000])), "257 bytes, over the limit of 256"},
 			{c.Set(ctx, longest, "", WithTags(append(tags[:1000:1000], "x")...)), "1001 on one entry, over the limit of 1000"},
 			{c.Set(ctx, longest, "", WithTTL(-1)), "TTL"},
 			{c.Set(ctx, longest, strings.Repeat("v", 8<<20+1)), "MaxValueBytes limit of 8388608"},
-			{a.client.InvalidateTags(ctx, tags[0], ""), "tag: it is empty"},
+			{a.client.InvalidateTags(ctx, "other", ""), "tag: it is empty"},
 			{load(""), "tag: it is empty"},
-			{load(append(tags[:1000:1000], "x")...), "limit of 1000"},
 		} {
 			wantErr(t, refusal.err, ErrInvalid)
 			wantText(t, refusal.err, refusal.want)

@@ -123,6 +123,6 @@ func (w *waker) wake() {
 // sleep gives up the lock until the waker fires, a time comes or ctx ends.
 func (s *Scheduler) sleep(ctx context.Context, w *waker, timeout time.Duration) {
 	s.mu.Unlock()
+	defer s.mu.Lock()
 	w.Wait(ctx, timeout)
-	s.mu.Lock()
 }
