@@ -12,7 +12,7 @@ import (
 
 const (
 	ms         = time.Millisecond
-	maxMembers = 8
+	maxMembers = 10
 	// burstNames bounds a burst's names over all partitions, and so a run's real time.
 	burstNames = 30_000
 )

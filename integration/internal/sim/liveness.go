@@ -73,7 +73,13 @@ func (s *simulation) beginLoad(in *instance, k *key, forced bool) *load {
 	s.result.Loads++
 	run := &load{Span{s.now, never}, in, forced}
 	s.note(k, "%v loads version %d of %v, for %s", in, k.version, k, seconds(k.Load))
+	running := 0
 	for _, l := range slices.Backward(k.loads) {
+		if l.by == in && l.To == never {
+			if running++; running == 2 {
+				s.fail(6, k, "%v runs three loads of %v at once", in, k)
+			}
+		}
 		since := Span{l.From - 2*s.longestTrip(), s.now}
 		forced = forced || l.forced
 		switch stored := min(l.To, s.now) + s.longestTrip(); {

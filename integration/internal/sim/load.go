@@ -6,164 +6,213 @@ import (
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/internal/loads"
 	"github.com/knell/knell/l2"
 )
 
-// These are the product's defaults, but for a slower poll, which keeps runs short.
+// These are the product's defaults.
 const (
 	loadTimeout = 30 * time.Second
 	fleetWait   = 5 * time.Second
 	lockTTL     = 1500 * ms
-	lockPoll    = 150 * ms
 )
 
-// flight is one attempt to get a key from L2 or the source, shared by its callers.
-type flight struct {
+// keyLoad is what a flight carries.
+type keyLoad struct {
+	*key
 	refresh bool
-	landed  signal
-	result  *result
+	// result stays nil if it fails.
+	result *result
 
-	read   *reading
-	ticket coherence.Ticket
-	claim  l2.Claim
-	writer string
-	// forced is set once it has waited as long as it may for other instances.
+	read           *reading
+	ticket         coherence.Ticket
+	hold           coherence.Hold
+	claim          l2.Claim
+	writer, holder string
+	locked         bool
+	// forced is set if it waits for other instances no longer.
 	forced bool
-	// knownTags are those that the loader has declared, once it is loading.
-	loading, locked bool
-	knownTags       []string
+	// knownTags are those that the loader has declared.
+	knownTags []string
 }
 
-func (in *instance) join(k *key, refresh bool) (f *flight, leads bool) {
-	if f = in.flights[k]; f != nil && !in.abandonIfOvertaken(k, f) {
-		return f, false
+type flight = loads.Flight[*keyLoad]
+
+// judge frees the fill lock of a running load that is overtaken.
+func (in *instance) judge(l *keyLoad) coherence.Verdict {
+	verdict := in.guard.Judge(l.partition, l.name, l.knownTags, l.ticket.Basis())
+	if verdict != coherence.Valid {
+		in.unlock(l)
 	}
-	f = &flight{refresh: refresh}
-	in.flights[k] = f
-	return f, true
+	return verdict
 }
 
-func (in *instance) abandonIfOvertaken(k *key, f *flight) bool {
-	if !f.loading || in.guard.Judge(k.partition, k.name, f.knownTags, f.ticket.Basis()) == coherence.Valid {
-		return false
-	}
-	in.unlock(k, f)
-	return true
-}
-
-func (in *instance) unlock(k *key, f *flight) {
-	if f.locked {
-		f.locked = false
-		in.holdLock(k, f, 0)
+func (in *instance) unlock(l *keyLoad) {
+	if l.locked {
+		l.locked = false
+		in.holdLock(l, 0)
 	}
 }
 
-func (in *instance) holdLock(k *key, f *flight, ttl time.Duration) {
+func (in *instance) holdLock(l *keyLoad, ttl time.Duration) {
 	in.spawn(func() {
-		if in.machine.Failure(k.partition) == nil {
+		if in.machine.Failure(l.partition) == nil {
 			in.sim.current.deadline = in.sim.now + in.sim.Timeout
-			_, _ = in.store.Send(context.Background(), []l2.Invocation{in.store.Hold(k.name, f.writer, ttl)}) // Nothing rests on a lock.
+			_, _ = in.store.Send(context.Background(), []l2.Invocation{in.store.Hold(l.name, l.writer, ttl)}) // Nothing rests on a lock.
 		}
 	})
 }
 
-// fly takes a flight from L2, through the fill lock, to the source.
-func (in *instance) fly(k *key, f *flight) {
-	s := in.sim
-	for giveUp := s.now + fleetWait; !in.guard.View().Closed() && !in.consult(k, f); {
-		hold := in.guard.Hold(k.partition, loadTimeout)
-		f.ticket, f.writer = in.guard.Begin(k.partition), in.store.NewID()
-		f.forced = s.now > giveUp
-		status := in.lock(k, f)
-		if status == l2.Held {
-			f.result = in.load(k, f)
-		}
-		if hold.Release(); status == l2.Held {
-			break
-		} else if status == l2.Busy {
-			s.sleep(s.between(ms, lockPoll))
+// steps implements [loads.Steps] for one key at a time.
+type steps struct{ *instance }
+
+func (steps) Batched() bool { return false }
+
+func (steps) Fail(f *flight, _ error) { f.Data.hold.Release() }
+
+func (in steps) Read(_ context.Context, flights []*flight) (open []*flight) {
+	for _, f := range flights {
+		if in.consult(f.Data) || in.guard.View().Closed() {
+			f.Data.hold.Release()
+			f.Land()
+		} else {
+			open = append(open, f)
 		}
 	}
-	if in.flights[k] == f {
-		delete(in.flights, k)
-	}
-	f.landed.fire()
+	return open
 }
 
-// consult reports whether a tier has answered the flight.
-func (in *instance) consult(k *key, f *flight) bool {
-	if found, _ := in.lookUp(k); found != nil && !found.stale {
-		f.result = found
-	} else if k.shared {
-		if f.read, _ = in.readL2(k); f.read != nil {
-			if found = in.decode(k, f.read); found != nil {
-				if in.install(k, found); !found.stale || !f.refresh {
-					f.result = found
+// consult reports whether a tier has answered.
+func (in *instance) consult(l *keyLoad) bool {
+	if found, _ := in.lookUp(l.key); found != nil && !found.stale {
+		l.result = found
+	} else if l.shared {
+		if l.read, _ = in.readL2(l.key); l.read != nil {
+			if found = in.decode(l.key, l.read); found != nil {
+				if in.install(l.key, found); !found.stale || !l.refresh {
+					l.result = found
 				}
 			}
 		}
 	}
-	return f.result != nil
+	return l.result != nil
 }
 
-// lock returns Held for a flight that may load, with or without the lock.
-func (in *instance) lock(k *key, f *flight) l2.LockStatus {
-	if f.read == nil {
-		return l2.Held
+func (in steps) Lock(_ context.Context, flights []*flight, force bool) []loads.Lock {
+	l, lock := flights[0].Data, loads.Free
+	l.hold.Release()
+	l.hold = in.guard.Hold(l.partition, loadTimeout)
+	l.ticket, l.writer, l.forced = in.guard.Begin(l.partition), in.store.NewID(), force
+	if l.read != nil {
+		l.claim = l.read.Head.Claim()
 	}
-	if f.claim = f.read.Head.Claim(); !f.read.doubted {
-		switch got, err := script(in, k.partition, in.store.Lock(k.name, f.writer, &f.read.Reading, lockTTL, f.forced)); {
+	if l.read != nil && !l.read.doubted {
+		switch got, err := script(in.instance, l.partition, in.store.Lock(l.name, l.writer, &l.read.Reading, lockTTL, force)); {
 		case err != nil:
 		case got.Status == l2.Held:
-			f.claim, f.locked = got.Head.Claim(), true
-		case got.Status == l2.Changed && f.forced:
-			f.read = nil
+			l.claim, l.locked = got.Head.Claim(), true
+		case got.Status == l2.Changed && force:
+			l.read = nil
+		case got.Status == l2.Changed:
+			lock = loads.Changed
 		default:
-			return got.Status
+			lock, l.holder, l.forced = loads.Busy, got.Holder, true
 		}
 	}
-	f.ticket = f.ticket.Reach(f.claim.Position)
-	return l2.Held
+	l.ticket = l.ticket.Reach(l.claim.Position)
+	return []loads.Lock{lock}
 }
 
-func (in *instance) load(k *key, f *flight) *result {
-	s := in.sim
-	if f.loading, s.current.leaseWait = true, 0; !k.LateTags {
-		f.knownTags = k.Tags
+func (in steps) Watch(_ context.Context, flights []*flight) []bool {
+	l := flights[0].Data
+	holders, err := guarded(in.instance, l.partition, func(ctx context.Context) ([]string, error) {
+		return in.store.LockHolders(ctx, l.partition, []string{l.name})
+	})
+	return []bool{err == nil && holders[0] == l.holder && in.guard.Judge(l.partition, l.name, nil, l.ticket.Basis()) == coherence.Valid}
+}
+
+func (in steps) Load(_ context.Context, job *loads.Job, flights []*flight, _ time.Duration) {
+	s, l := in.sim, flights[0].Data
+	if s.current.leaseWait = 0; !l.LateTags {
+		l.knownTags = l.Tags
 	}
-	version, run := k.version, s.beginLoad(in, k, f.forced)
-	for end := s.now + k.Load; s.now < end; {
-		if s.sleep(min(end-s.now, lockTTL/3)); s.now < end && f.locked && !in.abandonIfOvertaken(k, f) {
-			in.holdLock(k, f, lockTTL)
+	version, run := l.version, s.beginLoad(in.instance, l.key, l.forced)
+	for end := s.now + l.Load; s.now < end; {
+		if s.sleep(min(end-s.now, lockTTL/3)); s.now < end && l.locked && in.judge(l) == coherence.Valid {
+			in.holdLock(l, lockTTL)
 		}
 	}
-	f.knownTags, run.To = k.Tags, s.now
-	got := in.newResult(k, value{version, s.now}, fromSource, in.now().Add(k.ttl))
-	if got.Basis = f.ticket.Basis(); f.read == nil || in.fill(k, f, got) {
-		in.install(k, got)
-	}
-	return got
+	job.End()
+	l.knownTags, run.To = l.Tags, s.now
+	l.result = in.newResult(l.key, value{version, s.now}, fromSource, in.now().Add(l.ttl))
+	l.result.Basis = l.ticket.Basis()
 }
 
-// fill reports whether the value may go to L1.
-func (in *instance) fill(k *key, f *flight, got *result) bool {
-	claim := f.claim.Reach(in.guard.Advance(f.ticket, k.name, k.Tags).Position)
-	filled, err := script(in, k.partition, in.store.Fill(k.name, f.writer, claim, k.record(got.Value)))
-	if err != nil {
-		in.unlock(k, f)
-		return true
+func (in steps) Store(_ context.Context, flights []*flight) []bool {
+	l := flights[0].Data
+	defer l.hold.Release()
+	status := in.fill(l)
+	if status == l2.Refused && l.window > 0 && in.judge(l) != coherence.Dead {
+		in.recheck(control.Recheck{Partition: l.partition, Head: true}, in.now().Add(in.machine.Patience()))
+		status = in.fill(l)
 	}
-	in.sim.note(k, "%v fills version %d: %s", in, got.Value.version, filled.Status)
-	switch f.locked = false; filled.Status {
-	case l2.Stored:
-		got.Version, got.Basis = filled.Version, f.ticket.Reach(filled.Position).Basis()
-		in.sim.judgeFill(in, k, got.Value, filled.Position)
-	case l2.Late:
-		in.step(control.Overran{Bound: control.Tombstones})
-		fallthrough
-	case l2.Refused, l2.Moved:
-		got.overtaken = true
-	case l2.Outrun:
+	return []bool{status != l2.Stored && status != l2.Outrun}
+}
+
+// fill stores a value in both tiers, and as stale if soft expiry alone has overtaken it.
+func (in *instance) fill(l *keyLoad) l2.FillStatus {
+	got, record := l.result, l.record(l.result.Value)
+	since, expired := in.guard.AdvanceStale(l.ticket, l.name, l.Tags)
+	if expired = expired && l.window > 0; expired {
+		record.TTL, got = 0, in.newResult(l.key, got.Value, fromSource, in.now())
+		got.Version = coherence.Version{Epoch: 1, Write: l.result.Basis.Tick}
+	} else {
+		since = in.guard.Advance(l.ticket, l.name, l.Tags)
 	}
-	return filled.Status == l2.Stored
+	if l.read != nil {
+		filled, err := script(in, l.partition, in.store.Fill(l.name, l.writer, l.claim.Reach(since.Position), record))
+		if err != nil {
+			if in.unlock(l); l.result.overtaken {
+				return l2.Refused
+			}
+		} else if in.sim.note(l.key, "%v fills version %d: %s", in, got.Value.version, filled.Status); filled.Status == l2.Stored {
+			got.Version, since, l.locked = filled.Version, since.Reach(filled.Position), false
+			in.sim.judgeFill(in, l.key, got.Value, filled.Position)
+		} else {
+			if l.locked, l.result.overtaken = false, l.result.overtaken || filled.Status != l2.Outrun; filled.Status == l2.Late {
+				in.step(control.Overran{Bound: control.Tombstones})
+			}
+			return filled.Status
+		}
+	}
+	if got.Basis = since.Basis(); !in.install(l.key, got) {
+		return l2.Refused
+	}
+	return l2.Stored
+}
+
+// tasks implements [loads.Runtime] for one instance.
+type tasks struct{ *instance }
+
+func (in tasks) Now() time.Duration { return time.Duration(in.now()) }
+
+func (in tasks) Go(job func()) bool {
+	in.spawn(job)
+	return true
+}
+
+func (in tasks) NewSignal() loads.Signal { return &taskSignal{in: in.instance} }
+
+type taskSignal struct {
+	signal
+	in *instance
+}
+
+func (g *taskSignal) Fire() { g.fire() }
+
+func (g *taskSignal) Wait(_ context.Context, timeout time.Duration) bool {
+	if timeout == loads.Forever {
+		return g.in.sim.wait(&g.signal, never)
+	}
+	return g.in.sim.wait(&g.signal, g.in.when(g.in.now().Add(timeout)))
 }

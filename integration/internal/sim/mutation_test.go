@@ -44,6 +44,7 @@ var mutations = []mutation{
 	{"a load holds the guard's memory", needless, "coherence/memory.go", "held := oldest.holds.Load() > 0", "held := false"},
 	{"a fill's ticket advances", needless, "coherence/guard.go", "k.Seq = p.complete", ""},
 	{"invalidations share a commit", needless, "internal/control/writes.go", "names < (maxPipeline-1)*scriptNames;", "names == 0;"},
+	{"a key has two loads at most", needless, "internal/loads/flight.go", "maxRunning = 2", "maxRunning = 3"},
 	{"a sender has time to finish", needless, "internal/control/writes.go", "return 2*m.cfg.Interval() + 4*m.redisTrip.usual", "return m.cfg.Interval() / 4"},
 }
 

@@ -6,6 +6,7 @@ import (
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/internal/loads"
 	"github.com/knell/knell/l1"
 	"github.com/knell/knell/l2"
 )
@@ -14,24 +15,26 @@ var errUntrusted = errors.New("L2 cannot be trusted")
 
 // get returns nil if the instance closes first.
 func (in *instance) get(k *key) *result {
+	ctx, scheduled := context.Background(), in.loads[k.Cache]
 	for tick := in.guard.Tick(); !in.guard.View().Closed(); {
 		found := in.resident(k)
 		if found == nil {
-			f, leads := in.join(k, false)
-			if leads {
-				in.fly(k, f)
-			} else {
-				in.sim.wait(&f.landed, never)
+			call := scheduled.Call(nil)
+			f, leads, _ := call.Join(k.name, &keyLoad{key: k}, func(l *keyLoad) bool { // Only a loader can be refused.
+				return in.judge(l) == coherence.Valid || l.ticket.Basis().Tick > tick
+			})
+			call.Read(ctx, steps{in})
+			call.Start(ctx, steps{in}, true)
+			if call.Wait(ctx, f, loads.Forever); !leads || f.Data.result == nil || f.Data.result.tier == fromSource {
 				in.sim.current.leaseWait = 0
 			}
-			if found = f.result; found == nil || !in.mayTake(k, found, leads, tick) {
+			call.End(ctx)
+			if found = f.Data.result; found == nil || !in.mayTake(k, found, leads, tick) {
 				continue
 			}
 		}
 		if found.stale {
-			if f, leads := in.join(k, true); leads {
-				in.spawn(func() { in.fly(k, f) })
-			}
+			scheduled.Refresh(ctx, steps{in}, []string{k.name}, []*keyLoad{{key: k, refresh: true}}, func(l *keyLoad) bool { return in.judge(l) != coherence.Dead })
 		}
 		return found
 	}

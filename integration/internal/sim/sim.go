@@ -1,7 +1,7 @@
 // Package sim runs a fleet in virtual time, on one thread, and judges knell's
 // promises. The same [World] always gives the same run.
 //
-// The control plane, the guards, both tiers and the Lua are knell's own. Redis,
+// The control plane, the guards, the load scheduler, both tiers and the Lua are knell's own. Redis,
 // the stream and the network are models. So is the code that joins them in the
 // product, since it blocks on goroutines: instance.go stands for the driver, and
 // read.go, load.go and write.go for a cache's calls.
@@ -27,6 +27,8 @@ type Result struct {
 	// Violation is the first broken promise, or nil.
 	Violation *Violation
 	Simulated time.Duration
+	// Waits has the time that each read took.
+	Waits []time.Duration
 	Tally
 }
 

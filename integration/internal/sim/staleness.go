@@ -115,6 +115,7 @@ func (s *simulation) judgeRead(in *instance, k *key, got *result, began time.Dur
 	}
 	k.lastRead[in.index] = now
 	s.result.Reads++
+	s.result.Waits = append(s.result.Waits, s.now-began)
 	what := func() string {
 		return fmt.Sprintf("a read of %v on %v from %s got version %d from %s", k, in, seconds(began), now.version, got.tier)
 	}

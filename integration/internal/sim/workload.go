@@ -179,7 +179,9 @@ func (s *simulation) burst(b Burst, prefix string) {
 		names[i] = prefix + strconv.Itoa(i)
 	}
 	c := coherence.Change{Keys: names}
-	if b.Tags {
+	if b.Tag != "" {
+		c = coherence.Change{Tags: []string{b.Tag}}
+	} else if b.Tags {
 		c = coherence.Change{Tags: names}
 	}
 	if b.By == Everyone {

@@ -64,6 +64,8 @@ type Burst struct {
 	Every time.Duration
 	Names int
 	Tags  bool
+	// Tag, if set, is invalidated in their place.
+	Tag string
 	// By is a member, or Everyone for requests on the bus.
 	By int
 }
