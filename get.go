@@ -22,7 +22,7 @@ func (c *Cache[K, V]) Get(ctx context.Context, key K) (V, error) {
 }
 
 // GetWith is [Cache.Get] with a loader for this call. If another call's load of
-// the key is running, that one's result is shared.
+// the key is running, that one's result is shared. The loader can outlive the call.
 func (c *Cache[K, V]) GetWith(ctx context.Context, key K, load func(context.Context, K) (V, error)) (V, error) {
 	if e := c.hit(key); e != nil {
 		return e.Value, nil

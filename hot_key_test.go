@@ -3,6 +3,7 @@ package knell
 import (
 	"context"
 	"fmt"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -42,77 +43,63 @@ func TestAHotTagCostsTwoLoadsAtOnce(t *testing.T) {
 
 func TestWaitersGiveUpOnHoldersThatStoreNothing(t *testing.T) {
 	f := newFleet(t)
-	var looks atomic.Int64
-	n := f.join(withOptions(func(o *Options[int, string]) { o.FleetWait = time.Hour }), beforeRedis(func(cmd redis.Cmder) {
-		if cmd.Name() == "evalsha" && cmd.Args()[len(cmd.Args())-2] == lockTTL.Milliseconds() {
-			looks.Add(1)
-		}
-	}))
+	n, lock := f.join(withOptions(func(o *Options[int, string]) { o.FleetWait = time.Hour })), f.script("lock")
 	f.db.put(1, "one")
-	_, err := n.Peek(f.ctx, 1)
-	wantErr(t, err, ErrMiss)
 	// Each holder hands the lock to the next, and none stores a value.
-	hold := func(holder int) {
-		lock := fmt.Sprintf("%016x %v 0", holder, n.guard.Begin(0).Epoch)
-		must(t, f.rdb.Set(f.ctx, testPrefix+"l:product:1", lock, time.Hour).Err())
-	}
-	hold(1)
+	f.holdLock(n, 1, 1)
 	waiter := n.start(1)
 	n.until("the waiter to find the lock busy", func(s Stats) bool { return s.Caches["product"].LockWaits == 1 })
-	seen := looks.Load()
-	second := n.redis.holdReply(t, f.script("lock"))
-	hold(2)
-	second.await()
-	equal(t, "loads after one holder", f.db.loads.Load(), 0)
-	hold(3)
-	second.open()
+	for holder := 2; holder <= 3; holder++ {
+		tried := n.redis.holdReply(t, lock)
+		f.holdLock(n, 1, holder)
+		tried.await()
+		equal(t, "loads so far", f.db.loads.Load(), 0)
+		tried.open()
+	}
 	waiter.expect("one")
-	equal(t, "further tries of the lock", looks.Load()-seen, 2)
 }
 
 func TestWaitersWatchLocksWithoutScripts(t *testing.T) {
-	const keys, instances = 500, 4
+	const keys = 500
 	f := newFleet(t)
-	var scripts, watches atomic.Int64
-	slow := newGate(t)
-	var nodes []*node
-	for range instances {
-		nodes = append(nodes, f.join(withOptions(func(o *Options[int, string]) {
-			o.FleetWait, o.LoadMany = time.Hour, func(_ context.Context, ids []int) (map[int]string, error) {
-				slow.pass()
-				rows := make(map[int]string)
-				for _, id := range ids {
-					rows[id] = "row"
-				}
-				return rows, nil
+	var scripts, looks atomic.Int64
+	lock := f.script("lock")
+	n := f.join(withOptions(func(o *Options[int, string]) {
+		o.FleetWait, o.LoadMany = time.Hour, func(_ context.Context, ids []int) (map[int]string, error) {
+			rows := make(map[int]string)
+			for _, id := range ids {
+				rows[id] = "row"
 			}
-		}), beforeRedis(func(cmd redis.Cmder) {
-			// The holder's extensions depend on how long the test takes.
-			if cmd.Name() == "evalsha" && cmd.Args()[len(cmd.Args())-1] != lockTTL.Milliseconds() {
-				scripts.Add(1)
-			} else if cmd.Name() == "mget" && len(cmd.Args()) > 1 && fmt.Sprint(cmd.Args()[1])[len(testPrefix)] == 'l' {
-				watches.Add(1)
-			}
-		})))
-	}
-	f.script("lock")
-	f.script("fill")
-	scripts.Store(0)
-	var reads sync.WaitGroup
-	for i, n := range nodes {
-		reads.Go(func() {
-			if rows, err := n.GetMany(f.ctx, upTo(keys)...); err != nil || len(rows) != keys {
-				t.Errorf("got %d rows and error %v", len(rows), err)
-			}
-		})
-		if i == 0 {
-			slow.await()
+			return rows, nil
 		}
+	}), beforeRedis(func(cmd redis.Cmder) {
+		if lock(cmd) {
+			scripts.Add(1)
+		} else if cmd.Name() == "mget" && strings.HasPrefix(fmt.Sprint(cmd.Args()[1]), testPrefix+"l:") {
+			looks.Add(int64(len(cmd.Args()) - 1))
+		}
+	}))
+	var locks []string
+	for key := range keys {
+		locks = append(locks, f.holdLock(n, key, 1))
 	}
-	testenv.Eventually(t, "the waiters to look many times", func() bool { return watches.Load() > 20*instances })
-	slow.open()
-	reads.Wait()
-	atMost(t, "scripts", scripts.Load(), 2*keys*instances)
+	var read sync.WaitGroup
+	read.Go(func() {
+		if rows, err := n.GetMany(f.ctx, upTo(keys)...); err != nil || len(rows) != keys {
+			t.Errorf("got %d rows and error %v", len(rows), err)
+		}
+	})
+	testenv.Eventually(t, "ten looks at each lock", func() bool { return looks.Load() >= 10*keys })
+	equal(t, "scripts", scripts.Load(), keys)
+	must(t, f.rdb.Del(f.ctx, locks...).Err())
+	read.Wait()
+}
+
+// holdLock takes a key's fill lock for a holder that never stores, and returns the lock's name.
+func (f *fleet) holdLock(in *node, key, holder int) string {
+	name := fmt.Sprint(testPrefix, "l:product:", key)
+	must(f.t, f.rdb.Set(f.ctx, name, fmt.Sprintf("%016x %v 0", holder, in.guard.Begin(0).Epoch), time.Hour).Err())
+	return name
 }
 
 func TestALoadThatExpireOvertookIsStoredAsStale(t *testing.T) {

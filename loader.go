@@ -95,9 +95,13 @@ func (s *steps[K, V]) supervise(ctx context.Context, job *loads.Job, flights []*
 		case <-ctx.Done():
 			out.err = fmt.Errorf("knell: the load took longer than LoadTimeout, %v: %w", s.opts.LoadTimeout, ctx.Err())
 		case <-beat.C:
+			hold := s.in.Hold
+			if job.WaitsForFleet() {
+				hold = s.in.HoldBlocked
+			}
 			for _, f := range flights {
 				if l := f.Data; l.locked && s.judge(l) == coherence.Valid {
-					s.in.Hold(l.name, l.writer, lockTTL)
+					hold(l.name, l.writer, lockTTL)
 				}
 			}
 			continue

@@ -112,6 +112,27 @@ func TestACycleFailsAtOnceFromBothEnds(t *testing.T) {
 	})
 }
 
+func TestACycleBetweenInstancesDoesNotWaitForTheFleet(t *testing.T) {
+	f := newFleet(t)
+	var entered atomic.Int64
+	nodes, bothLocked := make([]*node, 2), make(chan struct{})
+	for i := range nodes {
+		nodes[i] = f.join(withOptions(func(o *Options[int, string]) {
+			o.FleetWait, o.LoadTimeout, o.Load = time.Hour, time.Hour, func(ctx context.Context, key int) (string, error) {
+				if entered.Add(1) == 2 {
+					close(bothLocked)
+				}
+				<-bothLocked
+				return nodes[i].Get(ctx, 1-key)
+			}
+		}))
+	}
+	for _, read := range []*pending{nodes[0].start(0), nodes[1].start(1)} {
+		_, err := read.wait()
+		wantErr(t, err, ErrRecursiveLoad)
+	}
+}
+
 // graph is a random set of entries whose loaders read each other.
 type graph struct {
 	caches []*Cache[int, int]

@@ -33,6 +33,7 @@ type Options[K comparable, V any] struct {
 	Load func(ctx context.Context, key K) (V, error)
 	// LoadMany reads several values in one call, for [Cache.GetMany]. A key that
 	// is missing from the result is absent at the source. It may call [TagKey].
+	// An error fails the keys that it does not return, and makes none of several absent.
 	// Either loader stands in for the other.
 	LoadMany func(ctx context.Context, keys []K) (map[K]V, error)
 	// Key gives a key's text. It is needed unless K is a string or integer type.
@@ -61,7 +62,8 @@ type Options[K comparable, V any] struct {
 
 	// LoadTimeout bounds a load, including its wait under MaxLoads. The default is 30 s.
 	LoadTimeout time.Duration
-	// MaxLoads caps this cache's concurrent loads, refreshes included. The default is no cap.
+	// MaxLoads caps this cache's concurrent loads, refreshes included. A loader that
+	// waits for another load lends its place. The default is no cap.
 	MaxLoads int
 	// MaxRefreshes caps concurrent background refreshes. One that finds no room
 	// is left to a later read. The default is 64.

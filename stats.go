@@ -84,6 +84,7 @@ type CacheStats struct {
 	// RefusedFills counts loaded values that an invalidation overtook.
 	RefusedFills int64
 	// Oversized and EncodeErrors count loaded values that were returned uncached.
+	// Oversized includes those with too many tags.
 	Oversized, EncodeErrors int64
 	// Unshared counts values that were kept out of L2, and cached in L1 alone,
 	// because they would have come back from the codec changed.

@@ -200,7 +200,7 @@ func (s *steps[K, V]) Lock(ctx context.Context, flights []*flight[K, V], force b
 				if l.holder == "" {
 					s.counts.lockWaits.Add(1)
 				}
-				locks[i], l.locked, l.holder = loads.Busy, false, got.Holder
+				locks[i], l.locked, l.holder = busy(got.Holder), false, got.Holder.Name
 			}
 		}
 		l.ticket = l.ticket.Reach(l.claim.Position)
@@ -208,14 +208,22 @@ func (s *steps[K, V]) Lock(ctx context.Context, flights []*flight[K, V], force b
 	return locks
 }
 
-func (s *steps[K, V]) Watch(ctx context.Context, flights []*flight[K, V]) []bool {
-	names, holds := make([]string, len(flights)), make([]bool, len(flights))
+func (s *steps[K, V]) Watch(ctx context.Context, flights []*flight[K, V]) []loads.Lock {
+	names, locks := make([]string, len(flights)), make([]loads.Lock, len(flights))
 	for i, f := range flights {
-		names[i] = f.Data.name
+		names[i], locks[i] = f.Data.name, loads.Changed
 	}
 	for i, holder := range s.in.LockHolders(ctx, names) {
-		l := flights[i].Data
-		holds[i] = holder == l.holder && s.guard.Judge(l.partition, l.name, nil, l.ticket.Basis()) == coherence.Valid
+		if l := flights[i].Data; holder.Name == l.holder && s.guard.Judge(l.partition, l.name, nil, l.ticket.Basis()) == coherence.Valid {
+			locks[i] = busy(holder)
+		}
 	}
-	return holds
+	return locks
+}
+
+func busy(holder l2.Holder) loads.Lock {
+	if holder.Blocked {
+		return loads.Blocked
+	}
+	return loads.Busy
 }

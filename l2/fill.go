@@ -111,7 +111,7 @@ const (
 type Locked struct {
 	Status LockStatus
 	Head   Head
-	Holder string
+	Holder Holder
 }
 
 // Lock tries to take the fill lock of a key that was read as seen. With force
@@ -124,7 +124,7 @@ func (s *Store) Lock(key, holder string, seen *Reading, ttl time.Duration, force
 	return Call[Locked]{call, func(reply []string) (Locked, bool) {
 		l := Locked{Status: LockStatus(reply[0])}
 		if len(reply) > 1 && l.Status == Busy {
-			l.Holder = reply[1]
+			l.Holder = parseHolder(reply[1])
 		} else if len(reply) > 1 {
 			l.Head = parseHead(p.index, reply[1])
 		}
@@ -132,23 +132,47 @@ func (s *Store) Lock(key, holder string, seen *Reading, ttl time.Duration, force
 	}}
 }
 
-// LockHolders returns who holds the fill lock of each of a partition's keys, or "" for nobody.
-func (s *Store) LockHolders(ctx context.Context, partition int, keys []string) ([]string, error) {
+// LockHolders returns who holds the fill lock of each of a partition's keys.
+func (s *Store) LockHolders(ctx context.Context, partition int, keys []string) ([]Holder, error) {
 	m := mget{p: s.parts[partition]}
 	for _, key := range keys {
 		m.args = append(m.args, m.p.lock(key))
 	}
 	err := m.fetch(ctx, s)
+	holders := make([]Holder, len(m.values))
 	for i, lock := range m.values {
-		m.values[i], _, _ = strings.Cut(lock, " ")
+		holders[i] = parseHolder(lock)
 	}
-	return m.values, err
+	return holders, err
 }
 
 // Hold extends a fill lock to ttl or, if that is zero, releases it. It has no
 // result, since a lock that is lost or left behind costs only a load or a wait.
 func (s *Store) Hold(key, holder string, ttl time.Duration) Invocation {
-	return Invocation{holdScript, s.partitionOf(key).entryKeys(key, nil), []any{holder, millis(ttl)}}
+	return Invocation{holdScript, s.partitionOf(key).entryKeys(key, nil), []any{holder, "", millis(ttl)}}
+}
+
+// HoldBlocked is [Store.Hold] for a holder that waits for another's lock, and says so in its own.
+func (s *Store) HoldBlocked(key, holder string, ttl time.Duration) Invocation {
+	return Invocation{holdScript, s.partitionOf(key).entryKeys(key, nil), []any{holder, blockedMark, millis(ttl)}}
+}
+
+// blockedMark is a hexadecimal digit, so that older instances take a marked lock for an ordinary one.
+const blockedMark = "b"
+
+// Holder is who has a fill lock. It is zero for nobody.
+type Holder struct {
+	Name    string
+	Blocked bool
+}
+
+func parseHolder(lock string) Holder {
+	const nameBytes = 16
+	name, _, _ := strings.Cut(lock, " ")
+	if len(name) == nameBytes+len(blockedMark) {
+		return Holder{name[:nameBytes], true}
+	}
+	return Holder{Name: name}
 }
 
 // Touch makes the entry of a reading stay fresh for at least ttl. Its result is

@@ -19,7 +19,7 @@ type partition struct {
 	index   int
 	clock   redisClock
 	reads   *batch.Queue[l2.Query, l2.Reading]
-	holders *batch.Queue[string, string]
+	holders *batch.Queue[string, l2.Holder]
 	scripts *batch.Queue[l2.Invocation, l2.Reply]
 }
 
@@ -28,7 +28,7 @@ func newPartition(in *Instance, index int) *partition {
 	read := func(ctx context.Context, queries []l2.Query) ([]l2.Reading, error) {
 		return in.store.Read(ctx, index, queries...)
 	}
-	holders := batch.New(batch.Options{Workers: 1, Size: 1024, Timeout: in.opts.Timeout}, func(ctx context.Context, keys []string) ([]string, error) {
+	holders := batch.New(batch.Options{Workers: 1, Size: 1024, Timeout: in.opts.Timeout}, func(ctx context.Context, keys []string) ([]l2.Holder, error) {
 		return in.store.LockHolders(ctx, index, keys)
 	})
 	return &partition{in: in, index: index, reads: batch.New(queue, read), holders: holders, scripts: batch.New(queue, in.store.Send)}
@@ -128,8 +128,8 @@ func (in *Instance) Lock(key, holder string, seen *Read, ttl time.Duration, forc
 }
 
 // LockHolders is [l2.Store.LockHolders] for any keys. One that cannot be read has no holder.
-func (in *Instance) LockHolders(ctx context.Context, keys []string) []string {
-	calls, holders := make([]*batch.Call[string, string], len(keys)), make([]string, len(keys))
+func (in *Instance) LockHolders(ctx context.Context, keys []string) []l2.Holder {
+	calls, holders := make([]*batch.Call[string, l2.Holder], len(keys)), make([]l2.Holder, len(keys))
 	for i, key := range keys {
 		if p := in.parts[in.PartitionOf(key)]; p.failure() == nil {
 			calls[i] = p.holders.Submit(key)
@@ -155,4 +155,9 @@ func (in *Instance) Touch(key string, seen *Read, ttl, grace time.Duration) Call
 // Hold is [l2.Store.Hold] behind the breaker.
 func (in *Instance) Hold(key, holder string, ttl time.Duration) {
 	submit(in, key, l2.Call[struct{}]{Invocation: in.store.Hold(key, holder, ttl)}, 1)
+}
+
+// HoldBlocked is [l2.Store.HoldBlocked] behind the breaker.
+func (in *Instance) HoldBlocked(key, holder string, ttl time.Duration) {
+	submit(in, key, l2.Call[struct{}]{Invocation: in.store.HoldBlocked(key, holder, ttl)}, 1)
 }

@@ -17,8 +17,18 @@ func (j *Job) isNeededFor(k *keyLoads) bool {
 // holdsUp reports whether a flight cannot land before j's loader returns.
 func (j *Job) holdsUp(f *flight) bool { return j != nil && j.newSearch(false).fromFlight(f) }
 
+// WaitsForFleet reports whether the job's loader is held up by another instance's load.
+func (j *Job) WaitsForFleet() bool {
+	j.scheduler.mu.Lock()
+	defer j.scheduler.mu.Unlock()
+	s := j.newSearch(false)
+	s.target = nil
+	return s.fromJob(j)
+}
+
 type search struct {
-	id     uint64
+	id uint64
+	// target is nil in a search for any flight that waits for the fleet.
 	target *Job
 	// singles keeps it out of batches.
 	singles bool
@@ -45,6 +55,9 @@ func (s search) fromJob(j *Job) bool {
 func (s search) fromFlight(f *flight) bool {
 	if f.started() {
 		return f.state == loading && s.fromJob(f.job)
+	}
+	if s.target == nil && f.state == waitingForFleet {
+		return true
 	}
 	return f.behindItsKey() && s.fromAny(f.loads.running)
 }

@@ -13,11 +13,12 @@ const (
 	maxWastedKeys = 4096
 )
 
+func (f *flight) waitsFor(lock Lock) bool { return lock == Busy || (lock == Blocked && !f.needed) }
+
 // awaitFleet waits until some of the busy flights need to wait no longer, and
 // returns those of them that L2 cannot answer. The changed ones need not wait.
 func (r *run[D]) awaitFleet(busy, changed []*Flight[D], giveUp time.Duration) attempt[D] {
-	var ended []*Flight[D]
-	for pause := firstPoll; len(busy) > 0 && len(changed)+len(ended) == 0; pause = min(2*pause, slowestPoll) {
+	for pause := firstPoll; len(busy) > 0 && len(changed) == 0; pause = min(2*pause, slowestPoll) {
 		r.rt.NewSignal().Wait(r.ctx, pause)
 		r.mu.Lock()
 		busy = r.drop(busy)
@@ -25,23 +26,21 @@ func (r *run[D]) awaitFleet(busy, changed []*Flight[D], giveUp time.Duration) at
 		if r.rt.Now() >= giveUp {
 			busy, changed = nil, busy
 		} else if len(busy) > 0 {
-			var held []*Flight[D]
-			for i, holds := range r.steps.Watch(r.ctx, busy) {
-				if holds {
-					held = append(held, busy[i])
-				} else {
-					ended = append(ended, busy[i])
+			watched, locks := busy, r.steps.Watch(r.ctx, busy)
+			busy = nil
+			r.mu.Lock()
+			for i, f := range watched {
+				if f.waitsFor(locks[i]) {
+					busy = append(busy, f)
+				} else if changed = append(changed, f); locks[i] == Changed {
+					f.wasted++ // It counts only if the read misses.
 				}
 			}
-			busy = held
+			r.mu.Unlock()
 		}
 	}
 	r.fork(busy, func(flights []*Flight[D]) { r.advance(r.awaitFleet(flights, nil, giveUp)) })
 	r.mu.Lock()
-	for _, f := range ended {
-		f.wasted++ // It counts only if the read misses.
-	}
-	changed = append(changed, ended...)
 	for _, f := range changed {
 		f.state = reading
 	}

@@ -18,8 +18,8 @@ type Steps[D any] interface {
 	// Lock notes where each flight's load begins, and tries its fill lock. With
 	// force, it takes the lock from its holder.
 	Lock(ctx context.Context, flights []*Flight[D], force bool) []Lock
-	// Watch reports for each flight whether the holder that Lock found may still store a value.
-	Watch(ctx context.Context, flights []*Flight[D]) []bool
+	// Watch looks at busy locks again. One is Changed once its holder can store nothing more.
+	Watch(ctx context.Context, flights []*Flight[D]) []Lock
 	// Load calls the loader. It returns within the timeout, and ends the job when the loader returns.
 	Load(ctx context.Context, job *Job, flights []*Flight[D], timeout time.Duration)
 	// Store stores what Load brought, and reports for each flight whether an invalidation refused it.
@@ -36,6 +36,9 @@ const (
 	// Free means that the flight may load, with the lock or without.
 	Free Lock = iota
 	Busy
+	// Blocked is Busy, with a holder that [Job.WaitsForFleet]. No loader waits for such a
+	// one, since instances cannot see the cycles between them.
+	Blocked
 	// Changed means that L2 is no longer as the flight read it.
 	Changed
 )
@@ -240,7 +243,7 @@ func (r *run[D]) lock(job *Job, a *attempt[D]) (busy, changed []*Flight[D]) {
 		switch {
 		case locks[i] == Changed:
 			f.state, changed = reading, append(changed, f)
-		case locks[i] == Busy && f.wasted < maxWasted:
+		case f.waitsFor(locks[i]) && f.wasted < maxWasted:
 			f.state, busy = waitingForFleet, append(busy, f)
 		default:
 			f.state, f.loads.running, ready = loading, append(f.loads.running, job), append(ready, f)

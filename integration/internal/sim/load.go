@@ -116,19 +116,22 @@ func (in steps) Lock(_ context.Context, flights []*flight, force bool) []loads.L
 		case got.Status == l2.Changed:
 			lock = loads.Changed
 		default:
-			lock, l.holder, l.forced = loads.Busy, got.Holder, true
+			lock, l.holder, l.forced = loads.Busy, got.Holder.Name, true
 		}
 	}
 	l.ticket = l.ticket.Reach(l.claim.Position)
 	return []loads.Lock{lock}
 }
 
-func (in steps) Watch(_ context.Context, flights []*flight) []bool {
+func (in steps) Watch(_ context.Context, flights []*flight) []loads.Lock {
 	l := flights[0].Data
-	holders, err := guarded(in.instance, l.partition, func(ctx context.Context) ([]string, error) {
+	holders, err := guarded(in.instance, l.partition, func(ctx context.Context) ([]l2.Holder, error) {
 		return in.store.LockHolders(ctx, l.partition, []string{l.name})
 	})
-	return []bool{err == nil && holders[0] == l.holder && in.guard.Judge(l.partition, l.name, nil, l.ticket.Basis()) == coherence.Valid}
+	if err == nil && holders[0].Name == l.holder && in.guard.Judge(l.partition, l.name, nil, l.ticket.Basis()) == coherence.Valid {
+		return []loads.Lock{loads.Busy}
+	}
+	return []loads.Lock{loads.Changed}
 }
 
 func (in steps) Load(_ context.Context, job *loads.Job, flights []*flight, _ time.Duration) {
