@@ -29,8 +29,8 @@ func TestMain(m *testing.M) {
 		return
 	}
 	// The scenarios mostly wait for leases to run out, so more fit than there
-	// are cores. The command line, parsed later, still overrides this.
-	if err := flag.Set("test.parallel", "4"); err != nil {
+	// are cores, but not so many that leases lapse. The command line, parsed later, still overrides this.
+	if err := flag.Set("test.parallel", "3"); err != nil {
 		panic(err)
 	}
 	testenv.Main(m)

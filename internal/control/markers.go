@@ -76,10 +76,13 @@ func (m *Machine) advanceMarkers() {
 	k, s := &m.markers, &m.stream
 	if k.phase == noMarker && k.check < s.began {
 		k.check, k.askedAt, k.lastTry = s.began, s.askedAt, false
-		if k.needed = m.markersHelp() && slices.ContainsFunc(m.parts, m.late); k.needed {
-			m.askMarker(k.gatherer.name)
-		} else {
+		switch k.needed = m.markersHelp() && slices.ContainsFunc(m.parts, m.late); {
+		case !k.needed:
 			k.finished, k.failed, m.changed = k.check, false, true
+		case s.askedAt < m.now: // It began during the last marker, and would give only the rest of a lease.
+			m.want(&s.rounds)
+		default:
+			m.askMarker(k.gatherer.name)
 		}
 	}
 	if k.phase == electing && m.due(k.until) {

@@ -94,3 +94,13 @@ func TestStrictTakesNoLeaseFromMarkers(t *testing.T) {
 	s.wait(time.Second).givesNo("publish marker")
 	s.serves("c:a", neither)
 }
+
+func TestMarkerAfterASlowOneGivesAWholeShortLease(t *testing.T) {
+	s := onMarkers(t)
+	s.hold("publish marker")
+	s.until("publish marker")
+	s.until("check stream")
+	s.wait(50 * ms)
+	s.release().gives("publish marker")
+	s.hasLeases(396*ms, 0)
+}
