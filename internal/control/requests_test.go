@@ -97,3 +97,9 @@ func TestRequestUnderAReusedSequenceHoldsThoughNATSGoesAway(t *testing.T) {
 		})
 	}
 }
+
+func TestAssignedRequestThatTheStreamHasLostHoldsUpNoOther(t *testing.T) {
+	s := withCommittedRequests(t)
+	s.step(control.Assigned{ID: 1, Seq: 9})
+	s.until("done 1...").takes(0, s.cfg.Interval())
+}
