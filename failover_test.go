@@ -247,3 +247,24 @@ func TestOnlyTheLostPartitionGoesCold(t *testing.T) {
 		a.expect(key, "value", want)
 	}
 }
+
+func TestFailoverBetweenAnEntryAndItsStampsRevivesNothing(t *testing.T) {
+	f := newFleet(t)
+	n, peer := f.join(), f.join()
+	f.db.put(1, "old", "red")
+	peer.expect(1, "old")
+	replica := make(map[string]string)
+	for _, name := range []string{testPrefix + "head", testPrefix + "t:red"} {
+		replica[name] = f.rdb.Get(f.ctx, name).Val()
+	}
+	f.db.put(1, "new", "red")
+	must(t, n.client.InvalidateTags(f.ctx, "red"))
+
+	// The read learns the tag from the entry, and asks a server that lacks the invalidation.
+	stamps := n.redis.holdRequest(t, func(cmd redis.Cmder) bool { return cmd.Name() == "mget" && cmd.Args()[1] == testPrefix+"t:red" })
+	read := n.start(1)
+	stamps.await()
+	must(t, f.rdb.MSet(f.ctx, replica).Err())
+	stamps.open()
+	read.expect("new")
+}

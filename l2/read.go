@@ -93,13 +93,21 @@ func (s *Store) judge(ctx context.Context, m *mget, queries []Query) ([]Reading,
 			}
 		}
 	}
-	// A stamp read later than its entry is fine: if it vouches for the entry
-	// now, it did then.
-	if err := m.fetch(ctx, s); err != nil {
-		return nil, err
+	// A stamp read later than its entry is fine: if it vouches for the entry now, it
+	// did then. But only in the same history, which a failover in between may end.
+	later := head
+	if len(m.args) > len(m.values) {
+		m.args = append(m.args, m.p.head())
+		if err := m.fetch(ctx, s); err != nil {
+			return nil, err
+		}
+		later = parseHead(m.p.index, m.values[len(m.values)-1])
 	}
 	for i := range readings {
 		r := &readings[i]
+		if r.State == Live && (later.Epoch != head.Epoch || later.Seq < head.Seq) {
+			r.State, r.Head = OtherEpoch, later
+		}
 		for _, tag := range r.Entry.Tags {
 			if r.State == Live && r.apply(m.stamp(stampName{tag, false})) == coherence.Dead {
 				r.State, r.Culprit = TagInvalidated, tag
