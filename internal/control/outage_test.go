@@ -95,3 +95,14 @@ func TestEventThatOnlyTheFeedLostIsNotPublishedAgain(t *testing.T) {
 	s.step(invalidate(1, "c:a"))
 	s.wait(time.Second).gives("read messages [1]").givesNo("publish")
 }
+
+// An instance that never saw the request may be the first to reach Redis again.
+func TestAnothersRequestIsQueuedAgainInANewStream(t *testing.T) {
+	s := opened(t)
+	s.redis.down = true
+	s.wait(time.Second)
+	s.peerRequests("c:a")
+	s.wait(time.Second)
+	s.replaceStream()
+	s.wait(250 * ms).gives("publish request c:a")
+}

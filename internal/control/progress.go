@@ -124,6 +124,12 @@ func (m *Machine) follow(rewound bool) {
 			p.lease.unprovenAt = m.now
 		}
 		m.unplace(p, func(*debt) bool { return true })
+		// The stream may have lost them, so without Redis they are queued again like its own.
+		for _, d := range p.ledger.heard.debts {
+			if d.kind != stray {
+				m.record(&p.ledger.own, debt{Change: d.Change, kind: unconditional, last: unplaced})
+			}
+		}
 		m.compareStreams(p)
 	}
 	m.handOverAgain()
