@@ -4,15 +4,13 @@ import (
 	"cmp"
 	"context"
 	"reflect"
-	"sync"
 	"sync/atomic"
 
-	"github.com/knell/knell/internal/follow"
-
-	"github.com/knell/knell/internal/derived"
-
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/derived"
+	"github.com/knell/knell/internal/entries"
 	"github.com/knell/knell/internal/fingerprint"
+	"github.com/knell/knell/internal/follow"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/loads"
@@ -26,15 +24,16 @@ type Cache[K comparable, V any] struct {
 	// A hit uses only these.
 	guard  *coherence.Guard
 	clock  *instance.Clock
-	store  *l1.Store[V]
+	l1     *l1.Store[entries.Entry[V]]
 	kind   keyKind
-	scope  l1.Scope
+	scope  entries.Scope
 	copies bool
 	bound  follow.Bound
 	l1Hits stripedCounter
 
 	client *Client
 	in     *instance.Instance
+	store  *entries.Store[V]
 	opts   Options[K, V]
 	name   string
 	prefix string
@@ -48,7 +47,6 @@ type Cache[K comparable, V any] struct {
 	loads     *loads.Cache[*keyLoad[K, V]]
 	cooldowns cooldowns
 	counts    cacheCounters
-	resizing  sync.Mutex
 	// codecBlamed is set once a value that the codec would change was logged.
 	codecBlamed atomic.Bool
 }
@@ -114,17 +112,16 @@ func (c *Cache[K, V]) makeStore() error {
 	if err != nil {
 		return err
 	}
-	var keys l1.Keys
+	var keys entries.Keys
 	if c.kind, keys, c.format, err = describeKeys(c.opts.Key); err != nil {
 		return err
 	}
-	c.store, err = l1.New[V](keys, c.client.cells, budget)
-	c.scope = c.store.Scope()
+	c.store, err = entries.New[V](keys, c.client.cells, budget)
+	c.l1, c.scope = c.store.L1, c.store.Scope()
 	return err
 }
 
-// Resize sets MaxEntries and MaxBytes anew, and evicts what no longer fits. It
-// takes time in proportion to the entries held.
+// Resize sets MaxEntries and MaxBytes anew, and evicts what no longer fits.
 func (c *Cache[K, V]) Resize(maxEntries int, maxBytes int64) error {
 	if c.in.Closed() {
 		return ErrClosed
@@ -133,10 +130,7 @@ func (c *Cache[K, V]) Resize(maxEntries int, maxBytes int64) error {
 	if err != nil {
 		return wrap("resize", err)
 	}
-	c.resizing.Lock()
-	defer c.resizing.Unlock()
-	c.store.Resize(budget)
-	return nil
+	return wrap("resize", c.store.Resize(budget))
 }
 
 // Invalidate makes every instance stop returning the keys' values, and refuses

@@ -3,7 +3,6 @@ package knell
 import (
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/misses"
-	"github.com/knell/knell/l1"
 	"github.com/knell/knell/l2"
 )
 
@@ -50,7 +49,7 @@ func (m *MissCauses) fields() [misses.Causes]*int64 {
 // explain says why a key has missed. read is nil if L2 was not read, and decoded
 // is set if it gave a value, which was then too old.
 func (c *Cache[K, V]) explain(r ref[K], read *instance.Read, decoded bool) misses.Cause {
-	here := misses.Cause(c.store.Why(r.id, c.clock.Now()))
+	here := c.store.Why(r.id, c.clock.Now())
 	switch held, lapsed := c.lookUp(r); {
 	case lapsed != nil && (read == nil || read.State == l2.Missing):
 		return misses.NoLease
@@ -103,6 +102,6 @@ func (c *Cache[K, V]) noteOutcome(f *fill[K, V]) {
 	}
 	// After a refresh, or a later load that ended sooner, the key still has a value.
 	if found := c.residentNow(f.ref); found == nil || found.stale {
-		c.store.Note(f.id, l1.Cause(cause))
+		c.store.Note(f.id, cause)
 	}
 }

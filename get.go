@@ -4,8 +4,8 @@ import (
 	"context"
 
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/entries"
 	"github.com/knell/knell/internal/instance"
-	"github.com/knell/knell/l1"
 )
 
 // Get returns the key's value from L1, else from L2, else from the loader.
@@ -80,36 +80,35 @@ func (c *Cache[K, V]) Peek(ctx context.Context, key K) (Item[V], error) {
 	return Item[V]{}, ErrMiss
 }
 
-// hit returns the key's entry if serving it needs no further thought.
-func (c *Cache[K, V]) hit(ctx context.Context, key K) *l1.Entry[V] {
-	if readerOf(ctx) != nil {
-		return nil
-	}
+// hit returns the key's entry if serving it needs no further thought. Every read
+// begins here, and this is where L1 counts it as a use of the key.
+func (c *Cache[K, V]) hit(ctx context.Context, key K) *entries.Entry[V] {
 	// Reading the clock stalls the processor, so it comes before the loads that
 	// can overlap. Any reading taken during the call will do.
 	now := c.clock.Now()
-	if !c.bound.Holds(now) {
-		return nil
-	}
-	view, e := coherence.Under(c.guard, func() *l1.Entry[V] {
+	followed := c.bound.Holds(now)
+	view, e := coherence.Under(c.guard, func() *entries.Entry[V] {
 		switch c.kind {
 		case stringKey:
-			return c.store.ByText(stringOf(key))
+			return c.l1.Get(stringOf(key))
 		case integerKey:
-			return c.store.ByBits(bitsOf(key))
+			return c.l1.Get(new(entries.Packed).Key(bitsOf(key)))
 		default:
-			return c.store.ByText(c.format(key))
+			return c.l1.Get(c.format(key))
 		}
 	})
-	if e == nil || e.Absent || c.copies || now >= e.Due || !c.leased(view, e, now) || !e.Untouched(c.scope) {
+	if e == nil || !followed || c.copies || readerOf(ctx) != nil {
+		return nil
+	}
+	if e.Absent || now >= e.Due || !c.leased(view, e, now) || !e.Untouched(c.scope) {
 		return nil
 	}
 	c.l1Hits.add()
 	return e
 }
 
-func (c *Cache[K, V]) leased(view *coherence.View, e *l1.Entry[V], now coherence.Instant) bool {
-	return (view.Holds(int(e.Partition), now) && inputsOf(e).Leased(now)) || (c.opts.Immutable && !e.Absent && !view.Closed())
+func (c *Cache[K, V]) leased(view *coherence.View, e *entries.Entry[V], now coherence.Instant) bool {
+	return (view.Holds(int(e.Partition), now) && e.Inputs.Leased(now)) || (c.opts.Immutable && !e.Absent && !view.Closed())
 }
 
 func (c *Cache[K, V]) admit(key K) (ref[K], error) {

@@ -4,8 +4,8 @@ import (
 	"reflect"
 	"unsafe"
 
+	"github.com/knell/knell/internal/entries"
 	"github.com/knell/knell/internal/limits"
-	"github.com/knell/knell/l1"
 )
 
 // keyKind says how a key finds its entry in L1. Strings and integers need no
@@ -19,18 +19,18 @@ const (
 )
 
 // describeKeys returns the kind of K, how L1 is indexed, and what gives a key's text.
-func describeKeys[K comparable](format func(K) string) (keyKind, l1.Keys, func(K) string, error) {
+func describeKeys[K comparable](format func(K) string) (keyKind, entries.Keys, func(K) string, error) {
 	t := reflect.TypeFor[K]()
 	switch zero := reflect.Zero(t); {
 	case format != nil:
-		return formattedKey, l1.Keys{}, format, nil
+		return formattedKey, entries.Keys{}, format, nil
 	case t.Kind() == reflect.String:
-		return stringKey, l1.Keys{}, stringOf[K], nil
+		return stringKey, entries.Keys{}, stringOf[K], nil
 	case zero.CanInt() || zero.CanUint():
-		keys := l1.Keys{Bits: t.Bits(), Signed: zero.CanInt()}
+		keys := entries.Keys{Bits: t.Bits(), Signed: zero.CanInt()}
 		return integerKey, keys, func(key K) string { return keys.Text(bitsOf(key)) }, nil
 	}
-	return 0, l1.Keys{}, nil, limits.Invalidf("Key: keys of type %v need a function that gives their text", t)
+	return 0, entries.Keys{}, nil, limits.Invalidf("Key: keys of type %v need a function that gives their text", t)
 }
 
 // stringOf is for keys of a string type.

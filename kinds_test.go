@@ -238,7 +238,6 @@ func TestHitsDoNotAllocate(t *testing.T) {
 	must(t, err)
 	must(t, a.Set(a.ctx, 1000, "value", WithTags("a", "b", "c")))
 	must(t, texts.Set(a.ctx, "key", 1))
-	// otter's maintenance now and then allocates, which the average rounds away.
 	equal(t, "allocations", testing.AllocsPerRun(1000, func() {
 		_, _ = a.Get(a.ctx, 1000)
 		_, _ = texts.Get(a.ctx, "key")

@@ -6,9 +6,9 @@ import (
 	"iter"
 	"slices"
 
+	"github.com/knell/knell/internal/entries"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/limits"
-	"github.com/knell/knell/l1"
 )
 
 const listPage = 128
@@ -25,8 +25,8 @@ func (c *Cache[K, V]) Keys() iter.Seq[string] {
 	}
 }
 
-func (c *Cache[K, V]) alive() iter.Seq2[string, *l1.Header] {
-	return func(yield func(string, *l1.Header) bool) {
+func (c *Cache[K, V]) alive() iter.Seq2[string, *entries.Header] {
+	return func(yield func(string, *entries.Header) bool) {
 		for id, e := range c.store.All() {
 			now := c.clock.Now()
 			fresh, alive := e.Judge(c.scope, now)

@@ -9,7 +9,6 @@ import (
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/loads"
-	"github.com/knell/knell/l1"
 )
 
 // source is the loader of a call.
@@ -122,7 +121,7 @@ func (s *steps[K, V]) supervise(ctx context.Context, job *loads.Job, flights []*
 // resultOf picks out what a loader that was given some keys said of one.
 func (s *steps[K, V]) resultOf(l *keyLoad[K, V], out *loaded[K, V], keys int) *result[V] {
 	got := &result[V]{tier: FromLoader, cause: l.missCause(), tags: l.loading.Load().tagsOf(l.id)}
-	got.Basis, got.Partition, got.Inputs = l.ticket.Basis(), uint16(l.partition), (*l1.Inputs)(l.loading.Load().inputs.Set())
+	got.Basis, got.Partition, got.Inputs = l.ticket.Basis(), uint16(l.partition), l.loading.Load().inputs.Set()
 	got.Version, got.Deadlines = s.localVersion(got.Basis), s.opts.deadlines(s.clock.Now(), 0, true)
 	value, found := out.many[l.key]
 	if out.single {

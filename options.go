@@ -8,6 +8,7 @@ import (
 
 	"github.com/knell/knell/codec"
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/entries"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/l1"
 	"github.com/knell/knell/negcache"
@@ -202,13 +203,13 @@ func (o *Options[K, V]) lifetime(asked time.Duration, absent bool) (ttl, grace t
 }
 
 // deadlines returns those of an entry that lives for ttl and turns stale at fresh.
-func (o *Options[K, V]) deadlines(fresh coherence.Instant, ttl time.Duration, absent bool) l1.Deadlines {
+func (o *Options[K, V]) deadlines(fresh coherence.Instant, ttl time.Duration, absent bool) entries.Deadlines {
 	if absent {
-		return l1.Deadlines{Due: fresh, Fresh: fresh, Dead: fresh}
+		return entries.Deadlines{Due: fresh, Fresh: fresh, Dead: fresh}
 	}
 	ahead := o.RefreshAhead
 	if ahead >= ttl {
 		ahead = ttl / 2 // Or an entry with a short TTL of its own would be born due.
 	}
-	return l1.Deadlines{Due: fresh.Add(-ahead), Fresh: fresh, Dead: fresh.Add(o.grace())}
+	return entries.Deadlines{Due: fresh.Add(-ahead), Fresh: fresh, Dead: fresh.Add(o.grace())}
 }

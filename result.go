@@ -6,14 +6,14 @@ import (
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/derived"
+	"github.com/knell/knell/internal/entries"
 	"github.com/knell/knell/internal/misses"
-	"github.com/knell/knell/l1"
 )
 
 // result is what a tier or a load came up with.
 type result[V any] struct {
 	// The entry's Fresh takes soft expiry into account.
-	l1.Entry[V]
+	entries.Entry[V]
 	// tags are not filled in for an L1 entry, which is checked by reading it again.
 	tags  []string
 	tier  Tier
@@ -34,9 +34,9 @@ func (c *Cache[K, V]) residentNow(r ref[K]) *result[V] {
 }
 
 // lookUp also returns an entry that lacks only a lease.
-func (c *Cache[K, V]) lookUp(r ref[K]) (found *result[V], lapsed *l1.Entry[V]) {
+func (c *Cache[K, V]) lookUp(r ref[K]) (found *result[V], lapsed *entries.Entry[V]) {
 	followedUntil := c.bound.Until()
-	view, e := coherence.Under(c.guard, func() *l1.Entry[V] { return c.store.Find(r.id) })
+	view, e := coherence.Under(c.guard, func() *entries.Entry[V] { return c.store.Find(r.id) })
 	if e == nil {
 		return nil, nil
 	}
@@ -57,7 +57,7 @@ func (c *Cache[K, V]) lookUp(r ref[K]) (found *result[V], lapsed *l1.Entry[V]) {
 // resident is residentNow, after renewing the lease if that is all that is missing.
 func (c *Cache[K, V]) resident(ctx context.Context, r ref[K]) (found *result[V], waited bool) {
 	found, lapsed := c.lookUp(r)
-	if lapsed != nil && c.awaitLeases(ctx, r.partition, inputsOf(lapsed)) {
+	if lapsed != nil && c.awaitLeases(ctx, r.partition, lapsed.Inputs) {
 		found = c.residentNow(r)
 	}
 	return found, lapsed != nil
@@ -93,7 +93,7 @@ func (c *Cache[K, V]) verdictOn(r ref[K], got *result[V]) coherence.Verdict {
 	return max(inputs, c.guard.Judge(r.partition, r.name, got.tags, got.Basis))
 }
 
-func (c *Cache[K, V]) item(e *l1.Entry[V], from Tier) Item[V] {
+func (c *Cache[K, V]) item(e *entries.Entry[V], from Tier) Item[V] {
 	return Item[V]{Value: e.Value, Tier: from, Version: Version{e.Version}, TTL: e.Fresh.Sub(c.clock.Now())}
 }
 
@@ -128,6 +128,4 @@ func (c *Cache[K, V]) answer(found *result[V]) (Item[V], error) {
 	return item, nil
 }
 
-func (r *result[V]) inputs() *derived.Set { return inputsOf(&r.Entry) }
-
-func inputsOf[V any](e *l1.Entry[V]) *derived.Set { return (*derived.Set)(e.Inputs) }
+func (r *result[V]) inputs() *derived.Set { return r.Inputs }

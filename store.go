@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/derived"
-	"github.com/knell/knell/l1"
+	"github.com/knell/knell/internal/entries"
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/control"
@@ -111,7 +111,7 @@ var errUnshareable = errors.New("it has too many inputs, or one from another cli
 
 // deadlines is that of the options, but for an entry that has little time left because
 // of its inputs. Refreshing it ahead would find the same ones, again and again.
-func (c *Cache[K, V]) deadlines(fresh coherence.Instant, ttl time.Duration, got *result[V]) l1.Deadlines {
+func (c *Cache[K, V]) deadlines(fresh coherence.Instant, ttl time.Duration, got *result[V]) entries.Deadlines {
 	if got.inputs() != nil && ttl < c.opts.RefreshAhead/2 {
 		ttl = 0
 	}

@@ -12,7 +12,6 @@ import (
 	"github.com/knell/knell/internal/compress"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/sizeof"
-	"github.com/knell/knell/l1"
 	"github.com/knell/knell/l2"
 )
 
@@ -128,7 +127,7 @@ func (c *Cache[K, V]) decode(r ref[K], read *instance.Read) *result[V] {
 	}
 	got := &result[V]{tier: FromL2, tags: e.Tags, stale: now >= fresh}
 	got.Basis, got.Partition, got.Version, got.Absent = read.Ticket.Basis(), uint16(r.partition), e.Version, e.Absent
-	got.Inputs = (*l1.Inputs)(c.in.InputsOf(read))
+	got.Inputs = c.in.InputsOf(read)
 	got.Deadlines = c.deadlines(fresh, e.TTL, got)
 	if got.Dead = min(got.Dead, c.in.Deadline(r.partition, e.Dead)); now >= got.Dead {
 		return nil

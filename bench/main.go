@@ -20,6 +20,8 @@ var suites = []struct {
 	run  func(*lab) error
 }{
 	{"l1", l1Hits},
+	{"l1-sizes", taggedHits},
+	{"l1-ratio", hitRatios},
 	{"l2", l2Hits},
 	{"fill", fills},
 	{"propagation", propagation},

@@ -4,42 +4,36 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/bits"
 	"math/rand/v2"
 	"runtime"
 	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
-	"testing"
 	"time"
 
-	rediscache "github.com/go-redis/cache/v9"
-	"github.com/maypok86/otter/v2"
 	"github.com/redis/go-redis/v9"
-	"github.com/redis/rueidis"
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/codec"
 )
 
-const (
-	keyCount  = 10_000
-	hitStride = 4096
-)
+const keyCount = 10_000
 
 var (
 	value    = strings.Repeat("v", 256)
 	errEmpty = errors.New("a read came back empty")
 )
 
-// keys is a set of keys, and an order in which to read them.
+// keys is a set of keys, and an order in which to read them, whose length is a power of two.
 type keys struct {
 	names []string
 	order []int32
 }
 
 func zipf(n int) keys {
-	k := keys{make([]string, n), make([]int32, 1<<18)}
+	k := keys{make([]string, n), make([]int32, max(1<<18, 1<<bits.Len(uint(2*n))))}
 	for i := range k.names {
 		k.names[i] = "key-" + strconv.Itoa(i)
 	}
@@ -50,25 +44,28 @@ func zipf(n int) keys {
 	return k
 }
 
-func (k keys) id(i int) int      { return int(k.order[i&(1<<18-1)]) }
+func (k keys) id(i int) int      { return int(k.order[i&(len(k.order)-1)]) }
 func (k keys) name(i int) string { return k.names[k.id(i)] }
 
 // filled returns a cache that has loaded the keys. Each entry has the given
 // number of tags, and each tag a hundredth of the entries.
 func filled(l *lab, client *knell.Client, name string, k keys, tags, maxEntries int) *knell.Cache[string, string] {
-	c := get(knell.New(client, name, knell.Options[string, string]{
-		TTL: time.Hour, MaxEntries: maxEntries, Codec: codec.Raw[string](),
-		LoadMany: func(ctx context.Context, names []string) (map[string]string, error) {
-			values := make(map[string]string, len(names))
-			for _, name := range names {
-				values[name] = value
-				for tag := range tags {
-					knell.TagKey(ctx, name, fmt.Sprint(tag, ":", rand.N(100)))
-				}
+	return loadAll(l, client, name, k, tags, knell.Options[string, string]{MaxEntries: maxEntries})
+}
+
+func loadAll(l *lab, client *knell.Client, name string, k keys, tags int, opts knell.Options[string, string]) *knell.Cache[string, string] {
+	opts.TTL, opts.Codec = time.Hour, codec.Raw[string]()
+	opts.LoadMany = func(ctx context.Context, names []string) (map[string]string, error) {
+		values := make(map[string]string, len(names))
+		for _, name := range names {
+			values[name] = value
+			for tag := range tags {
+				knell.TagKey(ctx, name, fmt.Sprint(tag, ":", rand.N(100)))
 			}
-			return values, nil
-		},
-	}))
+		}
+		return values, nil
+	}
+	c := get(knell.New(client, name, opts))
 	for names := range slices.Chunk(k.names, 500) {
 		get(c.GetMany(l.ctx, names...))
 	}
@@ -80,72 +77,6 @@ func nonEmpty(v string, err error) error {
 		return errEmpty
 	}
 	return err
-}
-
-func (l *lab) knellHit(c *knell.Cache[string, string], k keys) func(int) error {
-	return func(i int) error { return nonEmpty(c.Get(l.ctx, k.name(i))) }
-}
-
-func (l *lab) otterHit(k keys) func(int) error {
-	o := otter.Must(&otter.Options[string, string]{MaximumSize: 10 * len(k.names), ExpiryCalculator: otter.ExpiryWriting[string, string](time.Hour)})
-	l.later(func() error { o.StopAllGoroutines(); return nil })
-	for _, name := range k.names {
-		// knell keeps its own copy of a key, and equal pointers would skip the comparison.
-		o.Set(strings.Clone(name), value)
-	}
-	return func(i int) error {
-		v, _ := o.GetIfPresent(k.name(i))
-		return nonEmpty(v, nil)
-	}
-}
-
-func l1Hits(l *lab) error {
-	k, client, rdb := zipf(keyCount), l.open(knell.Config{Namespace: "l1"}), l.redisClient()
-	plain, tagged := filled(l, client, "plain", k, 0, 10*keyCount), filled(l, client, "tagged", k, 3, 10*keyCount)
-	// From half full, otter records reads for its eviction policy. With expiry it always does.
-	full := filled(l, client, "full", k, 0, keyCount)
-	otterHit := l.otterHit(k)
-
-	tracking := get(rueidis.NewClient(rueidis.ClientOption{InitAddress: []string{l.redis.Addr()}, ForceSingleClient: true}))
-	l.later(func() error { tracking.Close(); return nil })
-	rueidisHit := func(i int) error {
-		return nonEmpty(tracking.DoCache(l.ctx, tracking.B().Get().Key(k.name(i)).Cache(), time.Hour).ToString())
-	}
-	twoTier := rediscache.New(&rediscache.Options{Redis: rdb, LocalCache: rediscache.NewTinyLFU(10*keyCount, time.Hour), StatsEnabled: true})
-	for _, name := range k.names {
-		check(rdb.Set(l.ctx, name, value, 0).Err())
-	}
-	load := func(*rediscache.Item) (any, error) { return value, nil }
-	onceHit := func(i int) error {
-		var v string
-		err := twoTier.Once(&rediscache.Item{Ctx: l.ctx, Key: k.name(i), Value: &v, TTL: time.Hour, Do: load})
-		return nonEmpty(v, err)
-	}
-	for i := range k.order {
-		check(errors.Join(rueidisHit(i), onceHit(i)))
-	}
-
-	for threads := 1; threads <= 2; threads++ {
-		turn := func(op func(int) error) contender { return l.timed(threads, hitStride, op) }
-		s := l.compare(turn(l.knellHit(plain, k)), turn(l.knellHit(tagged, k)), turn(otterHit), turn(rueidisHit), turn(onceHit), turn(l.knellHit(full, k)))
-		work := "L1 hit, " + []string{"1 thread", "2 threads"}[threads-1]
-		l.report.add(row{work, "otter with expiry", duration, s[0].median(), s[2].median(), 1.15})
-		l.report.add(row{work + ", 3 tags", "otter with expiry", duration, s[1].median(), s[2].median(), 1.4})
-		l.report.add(row{work + ", L1 full", "otter with expiry", duration, s[5].median(), s[2].median(), 0})
-		l.report.add(row{work, "rueidis DoCache", duration, s[0].median(), s[3].median(), 0.4})
-		l.report.add(row{work, "go-redis/cache Once", duration, s[0].median(), s[4].median(), 0.4})
-	}
-
-	ints := get(knell.New(client, "ints", knell.Options[int, string]{}))
-	check(ints.Set(l.ctx, 123456, value))
-	l.report.count("L1 hit, string key", testing.AllocsPerRun(10_000, func() { get(plain.Get(l.ctx, k.names[0])) }), "allocations", 0)
-	l.report.count("L1 hit, integer key", testing.AllocsPerRun(10_000, func() { get(ints.Get(l.ctx, 123456)) }), "allocations", 0)
-	return errors.Join(allFromL1(plain), allFromL1(tagged), allFromL1(full))
-}
-
-func allFromL1(c *knell.Cache[string, string]) error {
-	s := c.Stats()
-	return mostly("L1 hits", s.L1Hits, s.L1Hits+s.L2Hits)
 }
 
 func l2Hits(l *lab) error {
@@ -217,18 +148,4 @@ func liveHeap() float64 {
 	var m runtime.MemStats
 	runtime.ReadMemStats(&m)
 	return float64(m.HeapAlloc)
-}
-
-func memory(l *lab) error {
-	const entries, keyAndValue = 200_000, 16
-	c := get(knell.New(l.open(knell.Config{Namespace: "memory"}), "c", knell.Options[int64, int64]{
-		MaxEntries: entries, LocalOnly: true, Load: func(_ context.Context, key int64) (int64, error) { return key, nil },
-	}))
-	before := liveHeap()
-	for key := range int64(entries) {
-		get(c.Get(l.ctx, key))
-	}
-	held := c.Stats().Entries
-	l.report.count("L1 overhead of an untagged entry", (liveHeap()-before)/float64(held)-keyAndValue, "bytes", 200)
-	return mostly("kept", c.Stats().Entries, entries)
 }

@@ -1,180 +1,225 @@
-// Package l1 is the in-process tier: entries in an otter cache, bounded by
-// count and by bytes. It knows nothing of the lease or of guard 4, which its
-// callers apply.
+// Package l1 is an in-process store, bounded by count and by bytes. A read takes no
+// lock, reads no clock and does not allocate. When the store is full it keeps the keys
+// that come back soonest, so a scan or a loop does not push out what is in use.
 //
-// Entries carry their own deadlines, and otter's expiry is off, so that a hit
-// reads the clock once for both lifetime and lease.
+// It has no expiry. A value that needs a deadline carries its own.
 package l1
 
 import (
+	"fmt"
+	"hash/maphash"
 	"iter"
-	"sync/atomic"
-	"unsafe"
-
-	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/internal/misses"
-	"github.com/knell/knell/tagindex"
+	"sync"
 )
 
-// Store holds the entries of one cache. Its methods take the text of a key, the
-// part of a full key after the cache name. It is safe for concurrent use.
-type Store[V any] struct{ core }
+// evictionsPerLock keeps a large [Store.Resize] from holding up writers.
+const evictionsPerLock = 1024
 
-// core is all of a store that does not depend on the type of its values.
-type core struct {
-	// One of these reads the table directly, as its [Keys] say.
-	byText func(string) (*Header, bool)
-	byBits func(uint64) (*Header, bool)
-	scope  Scope
+// Budget bounds a store. Zero means no bound of that kind; one must be set.
+type Budget struct {
+	Entries int
+	// Bytes bounds the sum of the entries' weights.
+	Bytes int64
+}
 
+// Options configure a [Store]. The functions run under the store's lock, so they may
+// read the store but not change it.
+type Options[V any] struct {
+	Budget Budget
+	// Weigh returns an entry's bytes. A budget with Bytes needs it.
+	Weigh func(key string, value *V) int64
+	// OnRemove, if set, is told of each value that has left the store.
+	OnRemove func(key string, value *V, why Removal)
+}
+
+// Removal is why a value left a store.
+type Removal uint8
+
+// The ways to leave a store.
+const (
+	Deleted Removal = iota
+	Replaced
+	Evicted
+)
+
+// Store maps keys to values. It is safe for concurrent use. It copies the keys and values
+// that it is given, and returns pointers to its copies, which must not be changed.
+type Store[V any] struct {
+	seed   maphash.Seed
 	table  table
-	cells  []tagindex.Cells
-	budget atomic.Pointer[Budget]
-	// duplicate copies the whole entry that a header starts.
-	duplicate func(*Header) *Header
+	policy policy
 
-	bytes, evictions atomic.Int64
-	batches          batches
-
-	// These only explain misses. cleared is scope without the strikes of Drop.
-	notes   misses.Memory
-	cleared Scope
+	mu        sync.Mutex
+	opts      Options[V]
+	evictions int64
 }
 
-// entryOf is sound because a store holds only headers that start an Entry[V].
-func entryOf[V any](h *Header) *Entry[V] { return (*Entry[V])(unsafe.Pointer(h)) }
-
-// New returns an empty store. cells has one table per partition, and is shared
-// by the caches of an instance.
-func New[V any](keys Keys, cells []tagindex.Cells, budget Budget) (*Store[V], error) {
-	s := &Store[V]{}
-	s.cells, s.scope, s.cleared = cells, make(Scope, len(cells)), make(Scope, len(cells))
-	s.duplicate = func(h *Header) *Header {
-		e := *entryOf[V](h)
-		return &e.Header
+// New returns an empty store.
+func New[V any](opts Options[V]) (*Store[V], error) {
+	s := &Store[V]{seed: maphash.MakeSeed(), opts: opts}
+	if err := s.check(opts.Budget); err != nil {
+		return nil, err
 	}
-	s.budget.Store(&budget)
-	return s, s.open(keys)
+	s.table.array.Store(&buckets{{}})
+	return s, nil
 }
 
-func (c *core) deleted(h *Header, evicted bool) {
-	c.cells[h.Partition].Release(h.cells())
-	c.bytes.Add(-h.resident())
-	c.batches.count(h, -1)
-	if evicted {
-		c.evictions.Add(1)
+func (s *Store[V]) check(b Budget) error {
+	switch {
+	case b.Entries < 0 || b.Bytes < 0 || b == Budget{}:
+		return fmt.Errorf("l1: budget %+v: one bound must be positive, and neither negative", b)
+	case b.Bytes > 0 && s.opts.Weigh == nil:
+		return fmt.Errorf("l1: budget %+v: Bytes needs Options.Weigh", b)
+	}
+	return nil
+}
+
+func (s *Store[V]) hash(key string) uint32 { return uint32(maphash.String(s.seed, key)) }
+
+// Get returns the key's value, or nil.
+func (s *Store[V]) Get(key string) *V {
+	n := s.table.find(key, s.hash(key))
+	if n != nil {
+		s.policy.touch(n)
+	}
+	return valueOf[V](n)
+}
+
+// Peek is [Store.Get], but does not count as a use of the key.
+func (s *Store[V]) Peek(key string) *V { return valueOf[V](s.table.find(key, s.hash(key))) }
+
+// Set stores a value, and evicts others to make room. A value that outweighs the whole
+// budget is evicted at once.
+func (s *Store[V]) Set(key string, value V) {
+	s.Update(key, func(*V) (V, Op) { return value, Set })
+}
+
+// Delete removes the key's value.
+func (s *Store[V]) Delete(key string) {
+	s.Update(key, func(*V) (none V, _ Op) { return none, Delete })
+}
+
+// Op is what [Store.Update] does with a key.
+type Op uint8
+
+// Only Set uses the value that comes with it.
+const (
+	Keep Op = iota
+	Set
+	Delete
+)
+
+// Update calls change with the key's value, or nil, and does as it says. No other write
+// comes in between. change may read the store but not change it.
+func (s *Store[V]) Update(key string, change func(old *V) (V, Op)) {
+	hash := s.hash(key)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	old := s.table.find(key, hash)
+	switch value, op := change(valueOf[V](old)); {
+	case op == Set:
+		e := newEntry[V](key)
+		e.hash, e.value = hash, value
+		if s.opts.Weigh != nil {
+			e.bytes = max(s.opts.Weigh(e.key, &e.value), 0)
+		}
+		s.put(old, &e.node)
+	case op == Delete && old != nil:
+		s.remove(old, Deleted)
 	}
 }
 
-// Scope returns the cells to judge this store's entries by.
-func (c *core) Scope() Scope { return c.scope }
-
-// Find returns the entry under id, dead or alive, or nil.
-func (s *Store[V]) Find(id string) *Entry[V] { return entryOf[V](s.table.find(id)) }
-
-// ByText is a faster [Store.Find], for a store indexed by text.
-func (s *Store[V]) ByText(id string) *Entry[V] {
-	h, _ := s.byText(id)
-	return entryOf[V](h)
+func (s *Store[V]) put(old, n *node) {
+	// What a Resize has yet to evict is left to it.
+	entries, bytes := s.policy.len(), s.policy.bytes()
+	if old != nil {
+		s.policy.replace(old, n)
+		s.table.replace(old, n)
+		s.removed(old, Replaced)
+	} else {
+		s.policy.add(n)
+		s.table.add(n)
+	}
+	if limit := s.opts.Budget.Bytes; limit > 0 && n.bytes > limit {
+		s.remove(n, Evicted)
+	}
+	s.policy.settle(s.opts.Budget)
+	for s.overBudget(entries, bytes) {
+		s.remove(s.policy.victim(), Evicted)
+	}
+	s.table.fit(s.policy.len())
 }
 
-// ByBits is a faster [Store.Find], for a store indexed by integers.
-func (s *Store[V]) ByBits(bits uint64) *Entry[V] {
-	h, _ := s.byBits(bits)
-	return entryOf[V](h)
+// overBudget takes each bound to be at least the figure given.
+func (s *Store[V]) overBudget(entries int, bytes int64) bool {
+	b := s.opts.Budget
+	return (b.Entries > 0 && s.policy.len() > max(b.Entries, entries)) || (b.Bytes > 0 && s.policy.bytes() > max(b.Bytes, bytes))
 }
 
-// Put stores a copy of e, unless a later write is there and alive.
-func (s *Store[V]) Put(id string, e Entry[V], tags []string, now coherence.Instant) {
-	s.put(id, &e.Header, tags, now)
+func (s *Store[V]) remove(n *node, why Removal) {
+	if why == Evicted {
+		s.evictions++
+	}
+	s.policy.remove(n, why == Evicted)
+	s.table.remove(n)
+	s.table.fit(s.policy.len())
+	s.removed(n, why)
 }
 
-func (c *core) put(id string, h *Header, tags []string, now coherence.Instant) {
-	c.table.update(id, func(old *Header) *Header {
-		if old != nil && old.supersedes(h) {
-			if _, alive := old.Judge(c.scope, now); alive {
-				return old
+func (s *Store[V]) removed(n *node, why Removal) {
+	if s.opts.OnRemove != nil {
+		s.opts.OnRemove(n.key, valueOf[V](n), why)
+	}
+}
+
+// All visits the entries in no order, and takes no lock. A key that stays throughout comes
+// once. One that is written meanwhile may come with an earlier value, twice, or not at all.
+// A key's text keeps its value from being freed.
+func (s *Store[V]) All() iter.Seq2[string, *V] {
+	return func(yield func(string, *V) bool) {
+		for n := range s.table.all() {
+			if !yield(n.key, valueOf[V](n)) {
+				return
 			}
 		}
-		h.firstCell, h.cellCount = unsafe.SliceData(c.cells[h.Partition].Acquire(tags)), len(tags)
-		c.notes.Stored(c.table.hash(id), c.bytes.Add(h.resident()), now)
-		c.batches.count(h, 1)
-		return h
-	})
-	c.fit()
+	}
 }
 
-// Strike removes or expires the entry under id if the cause is newer than it.
-func (c *core) Strike(id string, cause coherence.Cause, soft bool, now coherence.Instant) {
-	c.table.update(id, func(h *Header) *Header {
-		if h != nil && !cause.Hits(h.Basis) {
-			return h
+// Resize sets a new budget, and evicts what no longer fits.
+func (s *Store[V]) Resize(b Budget) error {
+	if err := s.check(b); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	s.opts.Budget = b
+	s.mu.Unlock()
+	for s.evictSome() {
+	}
+	return nil
+}
+
+func (s *Store[V]) evictSome() (more bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for range evictionsPerLock {
+		if !s.overBudget(0, 0) {
+			return false
 		}
-		if h == nil || !soft {
-			c.noteStrike(id, h != nil, soft)
-			return nil
-		}
-		h = c.clone(h)
-		h.Due, h.Fresh = min(h.Due, now), min(h.Fresh, now)
-		return h
-	})
+		s.remove(s.policy.victim(), Evicted)
+	}
+	return true
 }
 
-// StrikeAll is Strike for every entry of a partition. Calls must not overlap.
-func (c *core) StrikeAll(partition int, cause coherence.Cause, soft bool, now coherence.Instant) {
-	c.cleared[partition].Strike(cause, soft, now)
-	c.scope[partition].Strike(cause, soft, now)
-}
-
-// Drop is a hard StrikeAll for entries that were lost, and not invalidated.
-func (c *core) Drop(partition int, cause coherence.Cause, now coherence.Instant) {
-	c.scope[partition].Strike(cause, false, now)
-}
-
-// Extend gives an entry later deadlines, and reports whether it is still the one stored.
-func (c *core) Extend(id string, h *Header, to Deadlines) (stored bool) {
-	c.table.update(id, func(current *Header) *Header {
-		if stored = current == h; stored && to.Fresh > h.Fresh {
-			current = c.clone(h)
-			current.Deadlines = to
-		}
-		return current
-	})
-	return stored
-}
-
-// Remove drops the entry under id.
-func (c *core) Remove(id string) { c.table.update(id, discard) }
-
-func discard(*Header) *Header { return nil }
-
-// clone copies an entry that is about to be replaced by the copy.
-func (c *core) clone(h *Header) *Header {
-	c.cells[h.Partition].Retain(h.cells())
-	c.bytes.Add(h.resident())
-	c.batches.count(h, 1)
-	return c.duplicate(h)
-}
-
-// All visits every entry, dead or alive.
-func (c *core) All() iter.Seq2[string, *Header] { return c.table.all() }
-
-// Sweep frees the entries that are dead at now.
-func (c *core) Sweep(now coherence.Instant) {
-	c.table.updateAll(func(h *Header) bool {
-		_, alive := h.Judge(c.scope, now)
-		return !alive
-	}, discard)
-}
-
-// Usage is what a store holds, dead entries included until they are swept.
+// Usage is what a store holds, and how many entries it has ever evicted.
 type Usage struct {
 	Entries   int
 	Bytes     int64
 	Evictions int64
 }
 
-// Usage finishes pending evictions and reports what is left.
-func (c *core) Usage() Usage {
-	return Usage{c.table.settle(), c.bytes.Load() + c.batches.bytes.Load(), c.evictions.Load()}
+// Usage returns the store's figures.
+func (s *Store[V]) Usage() Usage {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return Usage{s.policy.len(), s.policy.bytes(), s.evictions}
 }

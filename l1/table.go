@@ -1,160 +1,147 @@
 package l1
 
 import (
-	"fmt"
-	"hash/maphash"
 	"iter"
-	"strconv"
-
-	"github.com/maypok86/otter/v2"
+	"math/bits"
+	"sync/atomic"
 )
 
-// Keys says how a store is indexed: by text, or by the bits of an integer.
-type Keys struct {
-	// Bits is the width of an integer key, or zero for text.
-	Bits   int
-	Signed bool
+const (
+	bucketSlots = 7
+	// A table doubles above maxLoad nodes for each bucket, and halves below minLoad.
+	maxLoad, minLoad = 5, 2
+
+	lowBits, highBits = 0x01_0101_0101_0101, 0x80_8080_8080_8080
+	// onePassed is one in the top byte of a bucket's marks.
+	onePassed = 1 << 56
+	maxPassed = 0xff
+)
+
+// bucket is one cache line.
+type bucket struct {
+	// marks has a byte of the hash for each slot in use. The top byte counts the nodes that
+	// found the bucket full and went on, so that a search knows where to stop.
+	marks atomic.Uint64
+	slots [bucketSlots]atomic.Pointer[node]
 }
 
-// Text returns the text of an integer key, given its bits without sign extension.
-func (k Keys) Text(bits uint64) string {
-	if k.Signed {
-		return strconv.FormatInt(int64(bits<<(64-k.Bits))>>(64-k.Bits), 10)
-	}
-	return strconv.FormatUint(bits, 10)
+func markOf(hash uint32) uint64 { return uint64(hash>>24) | 0x80 }
+
+// matches returns the high bit of each slot that has a mark, and rarely of another.
+func matches(marks, mark uint64) uint64 {
+	diff := marks ^ mark*lowBits
+	return (diff - lowBits) &^ diff & highBits
 }
 
-func (k Keys) bits(text string) (uint64, bool) {
-	if k.Signed {
-		n, err := strconv.ParseInt(text, 10, k.Bits)
-		return uint64(n) << (64 - k.Bits) >> (64 - k.Bits), err == nil
-	}
-	n, err := strconv.ParseUint(text, 10, k.Bits)
-	return n, err == nil
-}
+func firstSlot(set uint64) int { return bits.TrailingZeros64(set) >> 3 }
 
-// table is an otter cache, addressed by the text of its keys. otter takes
-// seconds to compile for each pair of types, so it is used with only two, and
-// behind this interface, where programs that import the package do not see it.
-type table interface {
-	find(id string) *Header
-	hash(id string) uint32
-	// update replaces the entry under id, which may be nil, with what change returns.
-	update(id string, change func(*Header) *Header)
-	// all visits each entry with its key's text.
-	all() iter.Seq2[string, *Header]
-	// updateAll is update for the entries that wanted picks.
-	updateAll(wanted func(*Header) bool, change func(*Header) *Header)
-	setMaximum(weight uint64)
-	// settle finishes pending evictions, and counts what is left.
-	settle() int
-}
-
-type otterTable[K comparable] struct {
-	*otter.Cache[K, *Header]
-	format func(K) string
-	parse  func(string) (K, bool)
-	upkeep upkeep
-}
-
-// open makes the core's table. It stays out of line for the reason that [table] gives.
+// table is a hash table for one writer and any number of readers, who take no lock.
 //
-//go:noinline
-func (c *core) open(keys Keys) (err error) {
-	if keys.Bits == 0 {
-		t := otterTable[string]{format: func(key string) string { return key }, parse: func(id string) (string, bool) { return id, true }}
-		c.byText, err = t.open(c)
-	} else {
-		t := otterTable[uint64]{format: keys.Text, parse: keys.bits}
-		c.byBits, err = t.open(c)
-	}
-	return err
-}
+// A node never moves within an array, so a reader cannot miss a key that stays. An
+// array that was replaced never changes again, so a reader who still has it sees the
+// table as it was at a moment during the call.
+type table struct{ array atomic.Pointer[buckets] }
 
-func (t *otterTable[K]) open(c *core) (get func(K) (*Header, bool), err error) {
-	t.Cache, err = otter.New(&otter.Options[K, *Header]{
-		MaximumWeight: c.budget.Load().maximum(),
-		Weigher:       func(_ K, h *Header) uint32 { return c.budget.Load().weigh(h.resident()) },
-		OnAtomicDeletion: func(d otter.DeletionEvent[K, *Header]) {
-			if d.Cause != otter.CauseReplacement {
-				c.noteLoss(hashOf(d.Key), d.Value)
+// buckets has a length that is a power of two.
+type buckets []bucket
+
+func (t *table) find(key string, hash uint32) *node {
+	all, mark := *t.array.Load(), markOf(hash)
+	for step := range len(all) {
+		b := all.at(hash, step)
+		marks := b.marks.Load()
+		for set := matches(marks, mark); set != 0; set &= set - 1 {
+			if n := b.slots[firstSlot(set)].Load(); n != nil && n.key == key {
+				return n
 			}
-			c.deleted(d.Value, d.WasEvicted())
-		},
-		Executor: t.upkeep.schedule,
-		Logger:   &otter.NoopLogger{},
-	})
-	if err != nil {
-		return nil, fmt.Errorf("make L1: %w", err)
-	}
-	c.table = t
-	return t.GetIfPresent, nil
-}
-
-func (t *otterTable[K]) find(id string) (h *Header) {
-	if key, ok := t.parse(id); ok {
-		h, _ = t.GetIfPresent(key)
-	}
-	return h
-}
-
-var seed = maphash.MakeSeed()
-
-func hashOf[K comparable](key K) uint32 { return uint32(maphash.Comparable(seed, key)) }
-
-func (t *otterTable[K]) hash(id string) uint32 {
-	key, _ := t.parse(id)
-	return hashOf(key)
-}
-
-func (t *otterTable[K]) update(id string, change func(*Header) *Header) {
-	if key, ok := t.parse(id); ok {
-		t.compute(key, change)
-	}
-}
-
-func (t *otterTable[K]) compute(key K, change func(*Header) *Header) {
-	t.upkeep.beginWrite()
-	defer t.upkeep.endWrite()
-	t.Compute(key, func(old *Header, _ bool) (*Header, otter.ComputeOp) {
-		switch h := change(old); h {
-		case old:
-			return nil, otter.CancelOp
-		case nil:
-			return nil, otter.InvalidateOp
-		default:
-			return h, otter.WriteOp
 		}
-	})
+		if marks < onePassed {
+			break
+		}
+	}
+	return nil
 }
 
-func (t *otterTable[K]) all() iter.Seq2[string, *Header] {
-	return func(yield func(string, *Header) bool) {
-		for key, h := range t.All() {
-			if !yield(t.format(key), h) {
-				return
+func (all buckets) at(hash uint32, step int) *bucket { return &all[(int(hash)+step)&(len(all)-1)] }
+
+// add is for a key that is not there.
+func (t *table) add(n *node) { t.array.Load().add(n) }
+
+func (all buckets) add(n *node) {
+	for step := 0; ; step++ {
+		b := all.at(n.hash, step)
+		marks := b.marks.Load()
+		if free := ^marks & highBits; free != 0 {
+			slot := firstSlot(free)
+			b.slots[slot].Store(n)
+			b.marks.Store(marks | markOf(n.hash)<<(8*slot))
+			return
+		}
+		if marks/onePassed < maxPassed {
+			b.marks.Store(marks + onePassed)
+		}
+	}
+}
+
+// locate returns where a node of the table is.
+func (all buckets) locate(n *node) (steps, slot int) {
+	for ; ; steps++ {
+		b := all.at(n.hash, steps)
+		for slot := range b.slots {
+			if b.slots[slot].Load() == n {
+				return steps, slot
 			}
 		}
 	}
 }
 
-func (t *otterTable[K]) updateAll(wanted func(*Header) bool, change func(*Header) *Header) {
-	for key, h := range t.All() {
-		if !wanted(h) {
-			continue
+func (t *table) replace(old, n *node) {
+	all := *t.array.Load()
+	steps, slot := all.locate(old)
+	all.at(old.hash, steps).slots[slot].Store(n)
+}
+
+func (t *table) remove(n *node) {
+	all := *t.array.Load()
+	steps, slot := all.locate(n)
+	b := all.at(n.hash, steps)
+	b.slots[slot].Store(nil)
+	b.marks.Store(b.marks.Load() &^ (0xff << (8 * slot)))
+	for step := range steps {
+		// A count that has reached its limit is no longer exact, so it stays there.
+		if passed := &all.at(n.hash, step).marks; passed.Load()/onePassed < maxPassed {
+			passed.Store(passed.Load() - onePassed)
 		}
-		t.compute(key, func(current *Header) *Header {
-			if current == nil || !wanted(current) {
-				return current
-			}
-			return change(current)
-		})
 	}
 }
 
-func (t *otterTable[K]) setMaximum(weight uint64) { t.SetMaximum(weight) }
+// fit doubles or halves the table if it should, for that many nodes.
+func (t *table) fit(nodes int) {
+	size := len(*t.array.Load())
+	switch {
+	case nodes > size*maxLoad:
+		size *= 2
+	case nodes < size*minLoad && size > 1:
+		size /= 2
+	default:
+		return
+	}
+	next := make(buckets, size)
+	for n := range t.all() {
+		next.add(n)
+	}
+	t.array.Store(&next)
+}
 
-func (t *otterTable[K]) settle() int {
-	t.CleanUp()
-	return t.EstimatedSize()
+func (t *table) all() iter.Seq[*node] {
+	return func(yield func(*node) bool) {
+		all := *t.array.Load()
+		for i := range all {
+			for slot := range bucketSlots {
+				if n := all[i].slots[slot].Load(); n != nil && !yield(n) {
+					return
+				}
+			}
+		}
+	}
 }

@@ -6,7 +6,7 @@ import (
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/derived"
-	"github.com/knell/knell/l1"
+	"github.com/knell/knell/internal/entries"
 	"github.com/knell/knell/l2"
 )
 
@@ -32,7 +32,7 @@ const (
 
 // result is a value on its way to a caller.
 type result struct {
-	l1.Entry[*value]
+	entries.Entry[*value]
 	tier             tier
 	stale, overtaken bool
 }
@@ -40,7 +40,7 @@ type result struct {
 func (in *instance) newResult(k *key, v *value, from tier, fresh coherence.Instant) *result {
 	got := &result{tier: from}
 	got.Value, got.Partition = v, uint16(k.partition)
-	got.Deadlines = l1.Deadlines{Due: fresh, Fresh: fresh, Dead: fresh.Add(k.window)}
+	got.Deadlines = entries.Deadlines{Due: fresh, Fresh: fresh, Dead: fresh.Add(k.window)}
 	return got
 }
 
@@ -55,7 +55,7 @@ func (in *instance) decode(k *key, r *reading) *result {
 		fresh = min(fresh, now)
 	}
 	got := in.newResult(k, in.sim.valueIn(e), fromL2, fresh)
-	got.Inputs = (*l1.Inputs)(in.keep(in.inputs.Restore(e.Inputs, r.inputBases, in.local(e.InputsFresh))))
+	got.Inputs = in.keep(in.inputs.Restore(e.Inputs, r.inputBases, in.local(e.InputsFresh)))
 	got.Basis, got.Version, got.stale = r.ticket.Basis(), e.Version, now >= fresh
 	if got.Dead = min(got.Dead, in.local(e.Dead)); now >= got.Dead {
 		return nil
@@ -94,6 +94,4 @@ func (in *instance) evict(partition int, c coherence.Change, cause coherence.Cau
 	in.cells[partition].Strike(c.Tags, cause, c.Soft, now)
 }
 
-func (r *result) inputs() *derived.Set { return inputsOf(&r.Entry) }
-
-func inputsOf(e *l1.Entry[*value]) *derived.Set { return (*derived.Set)(e.Inputs) }
+func (r *result) inputs() *derived.Set { return r.Inputs }

@@ -11,6 +11,7 @@ import (
 	"github.com/knell/knell/integration/internal/redismodel"
 	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/internal/derived"
+	"github.com/knell/knell/internal/entries"
 	"github.com/knell/knell/internal/loads"
 	"github.com/knell/knell/internal/redisio"
 	"github.com/knell/knell/l1"
@@ -45,7 +46,7 @@ type instance struct {
 	// newView fires when the guard's view is replaced.
 	newView *signal
 	cells   []tagindex.Cells
-	stores  [len(caches)]*l1.Store[*value]
+	stores  [len(caches)]*entries.Store[*value]
 	loads   [len(caches)]*loads.Cache[*keyLoad]
 	store   *l2.Store
 
@@ -101,7 +102,7 @@ func (in *instance) open() {
 	scheduler := loads.NewScheduler(tasks{in})
 	for i := range in.stores {
 		in.loads[i] = loads.NewCache[*keyLoad](scheduler, loads.Limits{Refreshes: 64, Timeout: loadTimeout, FleetWait: fleetWait})
-		in.stores[i] = must(l1.New[*value](l1.Keys{}, in.cells, l1.Budget{Entries: 256, Bytes: 1 << 20}))
+		in.stores[i] = must(entries.New[*value](entries.Keys{}, in.cells, l1.Budget{Entries: 256, Bytes: 1 << 20}))
 	}
 	in.store = l2.New(redismodel.Client(in.roundTrip), l2.Options{
 		Namespace: namespace, Settings: s.Settings, Tombstones: s.Tombstones, LogBytes: s.LogBytes, Random: s.Uint64,

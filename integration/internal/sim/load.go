@@ -9,7 +9,6 @@ import (
 	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/internal/derived"
 	"github.com/knell/knell/internal/loads"
-	"github.com/knell/knell/l1"
 	"github.com/knell/knell/l2"
 )
 
@@ -162,7 +161,7 @@ func (in steps) Load(_ context.Context, job *loads.Job, flights []*flight, _ tim
 	l.knownTags, run.To, run.fresh = l.Tags, s.now, v.fresh
 	if inputs := in.keep(l.inputs.Set()); complete {
 		l.result = in.newResult(l.key, v, fromSource, min(in.now().Add(l.ttl), inputs.Fresh()))
-		l.result.Basis, l.result.Inputs = l.ticket.Basis(), (*l1.Inputs)(inputs)
+		l.result.Basis, l.result.Inputs = l.ticket.Basis(), inputs
 		if inputs != nil && l.inputs.Stale {
 			l.result.Fresh = in.now()
 		}

@@ -6,8 +6,8 @@ import (
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/internal/entries"
 	"github.com/knell/knell/internal/loads"
-	"github.com/knell/knell/l1"
 	"github.com/knell/knell/l2"
 )
 
@@ -62,16 +62,16 @@ func (in *instance) mayTake(k *key, got *result, leads bool, tick uint64) bool {
 
 func (in *instance) resident(k *key) (found *result, waited bool) {
 	found, lapsed := in.lookUp(k)
-	if lapsed != nil && in.awaitLeases(k.partition, inputsOf(lapsed)) {
+	if lapsed != nil && in.awaitLeases(k.partition, lapsed.Inputs) {
 		found, _ = in.lookUp(k)
 	}
 	return found, lapsed != nil
 }
 
 // lookUp also returns an entry that lacks only a lease.
-func (in *instance) lookUp(k *key) (found *result, lapsed *l1.Entry[*value]) {
+func (in *instance) lookUp(k *key) (found *result, lapsed *entries.Entry[*value]) {
 	store, now := in.stores[k.Cache], in.now()
-	view, e := coherence.Under(in.guard, func() *l1.Entry[*value] {
+	view, e := coherence.Under(in.guard, func() *entries.Entry[*value] {
 		e := store.Find(k.id)
 		in.maybeStall(k.partition)
 		return e
@@ -83,7 +83,7 @@ func (in *instance) lookUp(k *key) (found *result, lapsed *l1.Entry[*value]) {
 	if !alive || in.now() >= fresh.Add(k.window) {
 		return nil, nil
 	}
-	if !view.Holds(k.partition, now) || !inputsOf(e).Leased(now) {
+	if !view.Holds(k.partition, now) || !e.Inputs.Leased(now) {
 		return nil, e
 	}
 	found = &result{Entry: *e, tier: fromL1, stale: in.now() >= fresh}

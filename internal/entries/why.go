@@ -1,36 +1,41 @@
-package l1
+package entries
 
 import (
+	"hash/maphash"
+
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/misses"
 )
 
-// Cause is why a store has nothing fresh under a key. It converts to the engine's causes.
-type Cause misses.Cause
-
 // Storing an entry removes its key's note, so a note is newer than any entry that is there.
 
+var noteSeed = maphash.MakeSeed()
+
+func noteHash(key string) uint32 { return uint32(maphash.String(noteSeed, key)) }
+
 // Why returns what the store knows of why it has nothing fresh under id.
-func (c *core) Why(id string, now coherence.Instant) Cause {
+func (s *Store[V]) Why(id string, now coherence.Instant) misses.Cause {
+	key, _ := s.keys.key(id, new(Packed))
 	// The entry is looked up first, since one that leaves meanwhile leaves a note.
-	h := c.table.find(id)
-	if note, ok := c.notes.Find(c.table.hash(id)); ok {
-		return Cause(note.At(now))
+	e := s.L1.Peek(key)
+	if note, ok := s.notes.Find(noteHash(key)); ok {
+		return note.At(now)
 	}
-	if h == nil {
-		return Cause(misses.NeverLoaded)
+	if e == nil {
+		return misses.NeverLoaded
 	}
-	return Cause(c.blame(h).At(now))
+	return s.blame(&e.Header).At(now)
 }
 
 // Note records why a load has left nothing under id.
-func (c *core) Note(id string, cause Cause) {
-	c.notes.Write(c.table.hash(id), misses.Note{Cause: misses.Cause(cause), Until: coherence.Forever}, nil)
+func (c *core) Note(id string, cause misses.Cause) {
+	key, _ := c.keys.key(id, new(Packed))
+	c.notes.Write(noteHash(key), misses.Note{Cause: cause, Until: coherence.Forever}, nil)
 }
 
 // noteStrike also serves for a key that only L2 held. But it is no news about one
 // whose loads leave nothing.
-func (c *core) noteStrike(id string, held, soft bool) {
+func (c *core) noteStrike(key string, held, soft bool) {
 	note, keep := misses.Note{Cause: misses.Invalidated, Until: coherence.Forever}, misses.Cause.OfLoad
 	if soft {
 		note.Cause = misses.Expired
@@ -38,24 +43,24 @@ func (c *core) noteStrike(id string, held, soft bool) {
 	if held {
 		keep = nil
 	}
-	c.notes.Write(c.table.hash(id), note, keep)
+	c.notes.Write(noteHash(key), note, keep)
 }
 
 // noteLoss is for an entry that has left the store.
-func (c *core) noteLoss(hash uint32, h *Header) {
-	c.notes.Write(hash, c.blame(h), func(misses.Cause) bool { return true })
+func (c *core) noteLoss(key string, h *Header) {
+	c.notes.Write(noteHash(key), c.blame(h), func(misses.Cause) bool { return true })
 }
 
 // blame says why a read would miss without the entry. If nothing has touched that,
 // only eviction can explain a miss before it expires.
 func (c *core) blame(h *Header) misses.Note {
 	own, _ := c.cleared[h.Partition].Judge(h.Basis)
-	for _, cell := range h.cells() {
+	for _, cell := range h.cells.all() {
 		verdict, _ := cell.Judge(h.Basis)
 		own = max(own, verdict)
 	}
 	scope, _ := c.scope[h.Partition].Judge(h.Basis)
-	switch inputs, _ := h.inputs().Judge(); {
+	switch inputs, _ := h.Inputs.Judge(); {
 	case own == coherence.Dead:
 		return misses.Note{Cause: misses.Invalidated, Until: h.Dead}
 	case scope == coherence.Dead:

@@ -1,4 +1,4 @@
-package l1
+package entries
 
 import (
 	"unsafe"
@@ -10,48 +10,64 @@ import (
 
 // Deadlines are the stages of an entry's life.
 type Deadlines struct {
-	// Dead is when it is of no more use, Fresh when it turns stale, and Due when
-	// it should be refreshed. Each is no earlier than the next.
-	Dead, Fresh, Due coherence.Instant
+	// Due is when it should be refreshed, Fresh when it turns stale, and Dead when
+	// it is of no more use. Each is no later than the next.
+	Due, Fresh, Dead coherence.Instant
 }
 
 // Entry is a value, or its absence at the source. It never changes once stored.
 type Entry[V any] struct {
-	Header
 	Value V
+	Header
 }
 
-// Inputs are what a derived entry depends on. Only the knell package makes them.
-type Inputs derived.Set
-
-func (h *Header) inputs() *derived.Set { return (*derived.Set)(h.Inputs) }
-
-// Header is all of an entry but its value. What a hit reads comes last, next to the value.
+// Header is all of an entry but its value. What a hit reads comes first, up to Due.
 type Header struct {
-	Version coherence.Version
-	Deadlines
-	Basis coherence.Basis
-	// Inputs is nil unless the entry was made from others.
-	Inputs *Inputs
-	// The cells are a slice without its capacity, which would make every entry larger.
-	firstCell **tagindex.Cell
-	cellCount int
+	// Bytes estimates the heap that the key and value keep alive.
+	Bytes     uint32
 	Partition uint16
 	Absent    bool
-	// Bytes estimates the heap that the key and value keep alive.
-	Bytes uint32
+	cells     cellList
+	Basis     coherence.Basis
+	// Inputs is nil unless the entry was made from others.
+	Inputs *derived.Set
+	Deadlines
+	Version coherence.Version
 }
 
-func (h *Header) cells() []*tagindex.Cell { return unsafe.Slice(h.firstCell, h.cellCount) }
+// cellList holds up to two cells in place, which spares a hit a cache miss. For more, it
+// has a pointer to their slice, and then manyCells.
+type cellList [2]unsafe.Pointer
+
+var manyCells = unsafe.Pointer(new(byte))
+
+func listOf(cells []*tagindex.Cell) (list cellList) {
+	if len(cells) > len(list) {
+		return cellList{unsafe.Pointer(new(cells)), manyCells}
+	}
+	for i, c := range cells {
+		list[i] = unsafe.Pointer(c)
+	}
+	return list
+}
+
+func (l *cellList) all() []*tagindex.Cell {
+	inPlace := (*[2]*tagindex.Cell)(unsafe.Pointer(l))
+	switch {
+	case l[0] == nil:
+		return nil
+	case l[1] == nil:
+		return inPlace[:1]
+	case l[1] == manyCells:
+		return *(*[]*tagindex.Cell)(l[0])
+	}
+	return inPlace[:]
+}
 
 // Tags returns the tags of a stored entry.
-func (h *Header) Tags() []string {
-	if h.cellCount == 0 {
-		return nil
-	}
-	tags := make([]string, h.cellCount)
-	for i, c := range h.cells() {
-		tags[i] = c.Tag()
+func (h *Header) Tags() (tags []string) {
+	for _, c := range h.cells.all() {
+		tags = append(tags, c.Tag())
 	}
 	return tags
 }
@@ -71,12 +87,12 @@ type Scope []tagindex.Cell
 // Untouched reports whether no invalidation of its cache, tags or inputs, hard or soft,
 // is newer than the entry.
 func (h *Header) Untouched(scope Scope) bool {
-	for _, c := range h.cells() {
+	for _, c := range h.cells.all() {
 		if !c.Clear(h.Basis) {
 			return false
 		}
 	}
-	return scope[h.Partition].Clear(h.Basis) && h.inputs().Untouched()
+	return scope[h.Partition].Clear(h.Basis) && h.Inputs.Untouched()
 }
 
 // Judge reports whether the entry is alive at now, and when it turns or turned stale.
@@ -92,8 +108,8 @@ func (h *Header) Judge(scope Scope, now coherence.Instant) (fresh coherence.Inst
 		}
 	}
 	consult(scope[h.Partition].Judge(h.Basis))
-	consult(h.inputs().Judge())
-	for _, c := range h.cells() {
+	consult(h.Inputs.Judge())
+	for _, c := range h.cells.all() {
 		consult(c.Judge(h.Basis))
 	}
 	return fresh, alive
