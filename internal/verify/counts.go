@@ -18,6 +18,8 @@ type Counts struct {
 	Writes      int64 `json:"writes"`
 	Unconfirmed int64 `json:"unconfirmed"`
 	Violations  int64 `json:"violations"`
+	// Syncs counts the calls of SyncSource that succeeded.
+	Syncs int64 `json:"syncs,omitempty"`
 
 	// Loads counts the keys of the source that were loaded. NeedlessLoads counts
 	// those without a reason, at most once a second for each key and member.
@@ -52,6 +54,7 @@ const (
 	countWrites
 	countUnconfirmed
 	countViolations
+	countSyncs
 	countLoads
 	countNeedlessLoads
 	countPageReads
@@ -71,7 +74,7 @@ func (c *Counts) fields() [numCounts]*int64 {
 	return [...]*int64{
 		countReads: &c.Reads, countGets: &c.Gets, countL1: &c.L1Hits, countStale: &c.Stale, countAbsent: &c.Absent,
 		countExcused: &c.Excused, countReadErrors: &c.ReadErrors,
-		countWrites: &c.Writes, countUnconfirmed: &c.Unconfirmed, countViolations: &c.Violations,
+		countWrites: &c.Writes, countUnconfirmed: &c.Unconfirmed, countViolations: &c.Violations, countSyncs: &c.Syncs,
 		countLoads: &c.Loads, countNeedlessLoads: &c.NeedlessLoads,
 		countPageReads: &c.PageReads, countPageLoads: &c.PageLoads, countNeedlessPageLoads: &c.NeedlessPageLoads,
 		countQuietReads: &c.QuietReads, countQuietMisses: &c.QuietMisses, countQuietExcused: &c.QuietExcused,

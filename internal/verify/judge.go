@@ -11,7 +11,9 @@ type reading struct {
 	// inPage is set for a row of the key's page.
 	inPage bool
 	// began is a time before the call.
-	began  instant
+	began instant
+	// synced is a time before a SyncSource that had returned by then, or zero.
+	synced instant
 	row    row
 	absent bool
 	stale  bool
@@ -104,6 +106,8 @@ func (e entry) breach(r *reading) Breach {
 	switch {
 	case e.member == r.member && !e.op.request() && e.returned != 0 && e.returned < r.began:
 		return OwnWrite
+	case e.op == OpCommit && e.returned != 0 && e.returned < r.synced:
+		return Unsynced
 	case e.due != 0 && e.due < r.began:
 		return Overdue
 	}

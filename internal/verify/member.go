@@ -29,16 +29,18 @@ const (
 func servesStale(key int) bool { return key >= Reserved && key%8 == 7 }
 
 // FullKey returns the name that a key has in Redis and on the bus.
-func FullKey(key int) string {
+func FullKey(key int) string { return cacheName(key) + ":" + strconv.Itoa(key) }
+
+func cacheName(key int) string {
 	if servesStale(key) {
-		return agingCache + ":" + strconv.Itoa(key)
+		return agingCache
 	}
-	return plainCache + ":" + strconv.Itoa(key)
+	return plainCache
 }
 
 func tagName(tag int) string { return "group:" + strconv.Itoa(tag) }
 
-var errLoad = errors.New("the source failed on purpose")
+var errLoad = errors.New("the source failed")
 
 // cache and client are what a member checks. Tests put broken ones in their place.
 type cache interface {
@@ -54,6 +56,7 @@ type client interface {
 	ExpireTags(ctx context.Context, tags ...string) error
 	Clear(ctx context.Context) error
 	Sync(ctx context.Context) error
+	SyncSource(ctx context.Context, source string) error
 	Stats() knell.Stats
 }
 
@@ -74,6 +77,8 @@ type Member struct {
 	// quietRead is as [busyKey.read], for the quiet keys.
 	quietRead [quietKeys]atomic.Int64
 
+	// synced is when the latest SyncSource that has succeeded began.
+	synced atomic.Int64
 	// stalled is one more than a key whose loads do not end, or zero.
 	stalled atomic.Int64
 	// lastErr is the latest error that a read should not have returned.
@@ -90,6 +95,7 @@ func (s *Source) Join(c *knell.Client, publisher *bus.Publisher, witness *Witnes
 	}
 	opts := knell.Options[int, row]{
 		Load: m.load, LoadMany: m.loadMany, TTL: longTTL, NotFoundTTL: longTTL, MaxEntries: 2 * s.spec.Keys,
+		Follow: s.followed.Name, MaxLag: s.followed.MaxLag,
 	}
 	var err error
 	if m.plain, err = knell.New(c, plainCache, opts); err != nil {
@@ -148,16 +154,16 @@ func dawdle() time.Duration {
 // loadMany reads first, then dawdles, and names the tags last, which gives an
 // invalidation the best chance to be missed.
 func (m *Member) loadMany(ctx context.Context, keys []int) (map[int]row, error) {
-	rows := make(map[int]row, len(keys))
 	pause := dawdle()
 	for _, key := range keys {
 		m.judgeLoad(key)
-		if r := m.source.read(key); !absent(key, r.Version) {
-			rows[key] = r
-		}
 		if m.stalled.Load() == int64(key)+1 {
 			pause = longTTL
 		}
+	}
+	rows, err := m.source.fetch(ctx, keys)
+	if err != nil {
+		return nil, err
 	}
 	if !poll.Sleep(ctx, pause) {
 		return nil, ctx.Err()
@@ -226,7 +232,7 @@ func (m *Member) Sweep(ctx context.Context) (misses int, err error) {
 }
 
 func (m *Member) get(ctx context.Context, key int, t *tally) (reading, error) {
-	r := reading{member: m.id, key: key, began: m.source.clock.earliest()}
+	r := reading{member: m.id, key: key, began: m.source.clock.earliest(), synced: m.synced.Load()}
 	item, err := m.cacheOf(key).GetItem(ctx, key)
 	if r.absent = errors.Is(err, knell.ErrNotFound); err != nil && !r.absent {
 		m.failed(ctx, err, t)
@@ -240,14 +246,14 @@ func (m *Member) get(ctx context.Context, key int, t *tally) (reading, error) {
 
 // getMany needs keys of one cache.
 func (m *Member) getMany(ctx context.Context, keys []int, t *tally) {
-	began := m.source.clock.earliest()
+	began, synced := m.source.clock.earliest(), m.synced.Load()
 	rows, err := m.cacheOf(keys[0]).GetMany(ctx, keys...)
 	if err != nil {
 		m.failed(ctx, err, t)
 	}
 	for _, key := range keys {
 		if value, found := rows[key]; found || err == nil {
-			m.source.judge(&reading{member: m.id, key: key, began: began, row: value, absent: !found}, t)
+			m.source.judge(&reading{member: m.id, key: key, began: began, synced: synced, row: value, absent: !found}, t)
 			raise(&m.busy[key].read, began)
 		}
 	}

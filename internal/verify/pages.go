@@ -92,7 +92,7 @@ func (m *Member) loadPage(ctx context.Context, n int) (page, error) {
 
 // getPage judges each row of a page as if it had been read by itself.
 func (m *Member) getPage(ctx context.Context, n int, t *tally) (knell.Tier, error) {
-	began := m.source.clock.earliest()
+	began, synced := m.source.clock.earliest(), m.synced.Load()
 	item, err := m.pages.whole.GetItem(ctx, n)
 	if err != nil {
 		m.failed(ctx, err, t)
@@ -101,7 +101,7 @@ func (m *Member) getPage(ctx context.Context, n int, t *tally) (knell.Tier, erro
 	t[countPageReads]++
 	for _, key := range keysOf(n) {
 		r, found := item.Value[key]
-		m.source.judge(&reading{member: m.id, key: key, inPage: true, began: began, row: r, absent: !found, from: item.Tier}, t)
+		m.source.judge(&reading{member: m.id, key: key, inPage: true, began: began, synced: synced, row: r, absent: !found, from: item.Tier}, t)
 	}
 	raise(&m.pages.busy[n].read, began)
 	return item.Tier, nil

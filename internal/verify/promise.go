@@ -66,6 +66,7 @@ type write struct {
 
 // begin gives a subject a new version, unless it is busy. For a Set it keeps the
 // subject until end: a Set that starts after a later write is rightly stale.
+// It does for a commit too, so that the database gets the versions in order.
 func (s *Source) begin(index int, op Op, member int64) (write, bool) {
 	sub := &s.subjects[index]
 	if !sub.holder.CompareAndSwap(0, member) {
@@ -86,7 +87,7 @@ func (s *Source) begin(index int, op Op, member int64) (write, bool) {
 	}
 	slot.store(entry{version: version, op: op, member: member, wrote: now})
 	sub.version.Store(version)
-	if op != OpSet {
+	if op != OpSet && op != OpCommit {
 		sub.holder.Store(0)
 	}
 	return write{index, op, slot}, true

@@ -34,7 +34,8 @@ type quietCache interface {
 }
 
 func (m *Member) makeQuietCaches(c *knell.Client) (err error) {
-	if m.quiet, err = knell.New(c, "quiet", knell.Options[int64, int64]{Load: loadQuiet, TTL: longTTL}); err != nil {
+	f := m.source.followed
+	if m.quiet, err = knell.New(c, "quiet", knell.Options[int64, int64]{Load: loadQuiet, TTL: longTTL, Follow: f.Name, MaxLag: f.MaxLag}); err != nil {
 		return err
 	}
 	// Other guards decide whether a load is kept in L1 alone.

@@ -19,10 +19,10 @@ func raise(t *atomic.Int64, to instant) {
 // it falls due. A call that has not committed may do so much later, and keeps the
 // reason for as long as any call may take.
 func (s *Source) touch(index int) (returned func(committed bool)) {
-	touched, far := &s.subjects[index].touched, s.clock.latest()+int64(callLimit+s.spec.MaxStaleness)
+	touched, far := &s.subjects[index].touched, s.clock.latest()+int64(callLimit+s.bound())
 	raise(touched, far)
 	return func(committed bool) {
-		if due := s.clock.latest() + int64(s.spec.MaxStaleness); committed && !touched.CompareAndSwap(far, due) {
+		if due := s.clock.latest() + int64(s.bound()); committed && !touched.CompareAndSwap(far, due) {
 			raise(touched, due)
 		}
 	}

@@ -47,6 +47,8 @@ type Source struct {
 	subjects []subject
 	clock    clock
 	release  func() error
+	// followed is zero unless the versions are also in a database.
+	followed Followed
 }
 
 type header struct {

@@ -7,6 +7,7 @@
 //   - Elsewhere, one that returned nil holds within MaxStaleness, or at once in
 //     Strict mode. One that returned an error promises nothing there.
 //   - A request holds within MaxStaleness of the stream's acknowledgement.
+//   - A commit to a followed [Database] holds within MaxLag, and after SyncSource.
 //   - All of that holds for each row inside a page, which is a derived entry.
 //
 // A cache that stores nothing would pass that, so misses are judged too: once an

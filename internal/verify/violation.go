@@ -25,11 +25,13 @@ const (
 	Invented
 	// Unasked is a stale value from a cache that has stale serving off.
 	Unasked
+	// Unsynced is a value from before a commit that SyncSource had waited for.
+	Unsynced
 )
 
 // String returns a short name.
 func (b Breach) String() string {
-	return [...]string{"none", "own-write", "overdue", "invented", "stale-unasked"}[b]
+	return [...]string{"none", "own-write", "overdue", "invented", "stale-unasked", "unsynced"}[b]
 }
 
 // MarshalText returns [Breach.String].
@@ -75,7 +77,11 @@ func (v Violation) String() string {
 		fmt.Fprintf(&b, " instead of %d or later", v.Want)
 	}
 	for _, w := range v.History {
-		fmt.Fprintf(&b, "\n  version %d: instance %d wrote it at %s; %s ", w.Version, w.Instance, at(w.Wrote), w.Op)
+		writer := fmt.Sprint("instance ", w.Instance)
+		if w.Op == OpCommit {
+			writer = "a session"
+		}
+		fmt.Fprintf(&b, "\n  version %d: %s wrote it at %s; %s ", w.Version, writer, at(w.Wrote), w.Op)
 		if w.Returned == 0 {
 			b.WriteString("had not returned")
 		} else {
@@ -84,7 +90,7 @@ func (v Violation) String() string {
 		switch {
 		case w.Due != 0:
 			b.WriteString("; due everywhere at " + at(w.Due))
-		case w.Returned != 0:
+		case w.Returned != 0 && w.Op != OpCommit:
 			b.WriteString(" with an error")
 		}
 	}

@@ -120,7 +120,11 @@ func (m *Member) neighbours(key int) []int {
 func (m *Member) writeLoop(ctx context.Context, rng *rand.Rand, rate float64, clears bool) {
 	for poll.Sleep(ctx, time.Duration(rng.ExpFloat64()/rate*float64(time.Second))) {
 		limited, cancel := context.WithTimeout(context.WithoutCancel(ctx), callLimit)
-		m.writeOnce(limited, rng, clears)
+		if m.source.followed.Database != nil {
+			m.commitOnce(limited, rng)
+		} else {
+			m.writeOnce(limited, rng, clears)
+		}
 		cancel()
 	}
 }

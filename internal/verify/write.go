@@ -20,11 +20,13 @@ const (
 	// within MaxStaleness of the stream's acknowledgement, in either mode.
 	OpRequest
 	OpRequestTags
+	// OpCommit is a write to a [Database], which only its follower makes known.
+	OpCommit
 )
 
 // String returns a short name.
 func (op Op) String() string {
-	return [...]string{"Invalidate", "InvalidateTags", "Set", "Clear", "key request", "tag request"}[op]
+	return [...]string{"Invalidate", "InvalidateTags", "Set", "Clear", "key request", "tag request", "COMMIT"}[op]
 }
 
 // MarshalText returns [Op.String].
