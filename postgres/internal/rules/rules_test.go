@@ -109,6 +109,19 @@ func TestDigestIgnoresOnlyLayout(t *testing.T) {
 	}
 }
 
+func FuzzTemplate(f *testing.F) {
+	f.Add("line:{", `Order "Id"`, "}")
+	f.Fuzz(func(t *testing.T, before, column, after string) {
+		braces := strings.NewReplacer("{", "{{", "}", "}}")
+		text := braces.Replace(before) + `{"` + strings.ReplaceAll(column, `"`, `""`) + `"}` + braces.Replace(after)
+		got, err := parseTemplate(text, 1)
+		want := Template{text, []string{before, after}, []Column{{Name{column, true}, 1}}}
+		if (err != nil) != (column == "") || (err == nil && !reflect.DeepEqual(got, want)) {
+			t.Fatalf("%q gave %+v, %v", text, got, err)
+		}
+	})
+}
+
 func FuzzParse(f *testing.F) {
 	f.Add([]byte(sample))
 	f.Add([]byte(`{source: s, tables: {'"a.b".c': &r {keys: 'k:{"x""y"}{{'}, d: *r}}`))

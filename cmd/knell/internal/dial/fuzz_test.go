@@ -5,6 +5,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/redis/go-redis/v9"
 )
 
@@ -23,6 +24,25 @@ func FuzzCredentialsRoundTrip(f *testing.F) {
 		urls, got, err := parseNATS("nats://" + credentials + "127.0.0.1:1,tls://" + credentials + "[::1]")
 		if err != nil || *got != *want || urls != "nats://127.0.0.1:1,tls://[::1]:4222" {
 			t.Errorf("NATS with %s: got %s, %v, %v", credentials, urls, got, err)
+		}
+	})
+}
+
+// The driver gets a URL that knell wrote, which must hold what the user gave.
+func FuzzPostgresURL(f *testing.F) {
+	f.Add("app", "p@ss/w?rd#%,: +", "a shop")
+	f.Fuzz(func(t *testing.T, user, password, database string) {
+		if user == "" || password == "" || strings.Trim(database, "/") != database || database == "" || strings.Contains(user+password+database, "\x00") {
+			t.Skip("the driver has defaults for these, or refuses them")
+		}
+		credentials := strings.ReplaceAll(url.UserPassword(user, password).String(), ",", "%2C")
+		text, err := PostgresConfig{}.URL("postgres://" + credentials + "@127.0.0.1/" + url.PathEscape(database) + "?sslmode=disable")
+		if err != nil {
+			return
+		}
+		got, err := pgconn.ParseConfig(text)
+		if err != nil || got.User != user || got.Password != password || got.Database != database || got.Host != "127.0.0.1" || got.Port != 5432 {
+			t.Errorf("%s gave %+v, %v", text, got, err)
 		}
 	})
 }
