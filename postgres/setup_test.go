@@ -110,5 +110,9 @@ func pooler(t *testing.T, target string) string {
 
 func TestAPoolerIsRefused(t *testing.T) {
 	db := testdb.New(t)
-	contains(t, check(t, postgres.Config{URL: embedded.PostgresURL(pooler(t, db.Server.Addr()), db.Name)}), "fail postgres.pooler", "give the address of PostgreSQL itself")
+	pooled := func() string { return embedded.PostgresURL(pooler(t, db.Server.Addr()), db.Name) }
+	contains(t, check(t, postgres.Config{URL: pooled()}), "fail postgres.pooler", "give the address of PostgreSQL itself")
+	if _, err := postgres.Draft(t.Context(), "shop", "main", pooled()); !errors.Is(err, knell.ErrInvalid) {
+		t.Errorf("%v is not ErrInvalid", err)
+	}
 }

@@ -48,7 +48,7 @@ type Relation struct {
 	SQL    string
 	Kind   string
 	Logged bool
-	// Version changes when it is rewritten, or attached to its parent again.
+	// Version changes when it is rewritten, renamed, or attached to its parent again.
 	Version string
 	// The log has the old values of all columns if Full, and else those of Identity.
 	Full     bool

@@ -19,7 +19,8 @@ tree(top, oid, link) AS (
 relation AS (
   SELECT tree.top, c.oid, json_build_object(
     'OID', c.oid::int8, 'SQL', c.oid::regclass::text, 'Kind', c.relkind, 'Logged', c.relpersistence = 'p',
-    'Version', c.relfilenode || '/' || tree.link, 'Full', c.relreplident = 'f',
+    -- A rename changes the row type too, which a grant or an index does not.
+    'Version', concat_ws('/', c.relfilenode, tree.link, (SELECT xmin FROM pg_type WHERE oid = c.reltype)), 'Full', c.relreplident = 'f',
     'Identity', (
       SELECT json_agg(a.attname ORDER BY a.attnum) FROM pg_index i
       JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum = ANY (i.indkey[0:i.indnkeyatts - 1])

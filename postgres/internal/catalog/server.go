@@ -24,7 +24,9 @@ type Server struct {
 	KeepsAllWAL bool
 	// System is the same on a primary and its replicas. Started tells them apart.
 	System, Started string
-	Standby         bool
+	// Crashed changes with each recovery from a crash, which resets the statistics, even if Started does not.
+	Crashed string
+	Standby bool
 }
 
 // ReadServer describes the server at the other end of conn.
@@ -34,8 +36,9 @@ func ReadServer(ctx context.Context, conn *pgx.Conn) (s Server, err error) {
     OR EXISTS (SELECT FROM pg_roles WHERE rolname = 'rds_replication' AND pg_has_role(oid, 'member')),
   current_setting('max_replication_slots')::int - (SELECT count(*) FROM pg_replication_slots),
   current_setting('max_slot_wal_keep_size') = '-1',
-  (SELECT system_identifier::text FROM pg_control_system()), pg_postmaster_start_time()::text, pg_is_in_recovery()`).
-		Scan(&s.Version, &s.WALLevel, &s.Database, &s.Role, &s.Replicates, &s.FreeSlots, &s.KeepsAllWAL, &s.System, &s.Started, &s.Standby)
+  (SELECT system_identifier::text FROM pg_control_system()), pg_postmaster_start_time()::text,
+  (SELECT coalesce(stats_reset::text, '') FROM pg_stat_archiver), pg_is_in_recovery()`).
+		Scan(&s.Version, &s.WALLevel, &s.Database, &s.Role, &s.Replicates, &s.FreeSlots, &s.KeepsAllWAL, &s.System, &s.Started, &s.Crashed, &s.Standby)
 	if err != nil {
 		err = fmt.Errorf("read the server's settings: %w", err)
 	}
@@ -80,7 +83,7 @@ var standbyName = regexp.MustCompile(`"(?:[^"]|"")*"|[^\s,()"]+`)
 func CheckStandbyNames(setting, application string) error {
 	for _, name := range standbyName.FindAllString(setting, -1) {
 		if name = strings.Trim(name, `"`); name == "*" || strings.EqualFold(name, application) {
-			return fmt.Errorf("synchronous_standby_names is %q, so commits could wait for the follower; list the standbys by name instead", setting)
+			return limits.Invalidf("PostgreSQL setting: synchronous_standby_names is %q, so commits could wait for the follower; list the standbys by name instead", setting)
 		}
 	}
 	return nil

@@ -95,18 +95,16 @@ func (d *delivery) standBy() {
 
 // advance invalidates the first commits, if they pass the gate. Its error ends the session.
 func (d *delivery) advance(ctx context.Context) (moved bool, err error) {
-	n := len(d.commits)
-	if !d.tuning.noGate {
-		if n, err = d.gate.visible(ctx, d.commits); err != nil || n == 0 {
-			return false, err
-		}
-		replayed, err := d.gate.replayed(ctx, d.tuning.retry)
-		if err != nil {
-			d.replicaBroke = true
-			return false, d.hold(ctx, err)
-		}
-		n = countUntil(d.commits[:n], func(c *commit) bool { return c.End > replayed })
+	n, err := d.gate.visible(ctx, d.commits)
+	if err != nil || n == 0 {
+		return false, err
 	}
+	replayed, err := d.gate.replayed(ctx, d.tuning.retry)
+	if err != nil {
+		d.replicaBroke = true
+		return false, d.hold(ctx, err)
+	}
+	n = countUntil(d.commits[:n], func(c *commit) bool { return c.End > replayed })
 	if n == 0 {
 		return false, nil
 	}

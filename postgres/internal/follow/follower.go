@@ -13,6 +13,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -55,7 +56,7 @@ type Config struct {
 
 // tuning holds what only tests change.
 type tuning struct {
-	// beat is the time between heartbeats, and retry that between tries for a slot.
+	// beat is the time between heartbeats, and retry the longest pause after a failure.
 	beat, retry time.Duration
 	// takeover is how long a standby lets the other follower make no progress.
 	takeover time.Duration
@@ -65,7 +66,6 @@ type tuning struct {
 	maxDelay time.Duration
 	// maxNames bounds a rule's names in one transaction, and maxBacklog all that wait.
 	maxNames, maxBacklog int
-	noGate               bool
 }
 
 func (t *tuning) complete() {
@@ -83,6 +83,8 @@ type Follower struct {
 	// application is the same for followers that do the same work, and can stand in for each other.
 	application string
 	status      status
+	// warnedOfSlot belongs to Run.
+	warnedOfSlot bool
 }
 
 // New returns a follower that has not connected yet.
@@ -106,6 +108,9 @@ func (f *Follower) Prepare(ctx context.Context) error {
 	s := &session{Follower: f}
 	defer s.close()
 	if err := s.connect(ctx); err != nil {
+		return err
+	}
+	if err := s.gate.open(ctx, s.server, s.Primary, s.Replicas); err != nil {
 		return err
 	}
 	c, err := catalog.Read(ctx, s.control, f.Rules, f.publication)
@@ -135,6 +140,13 @@ func (f *Follower) Run(ctx context.Context) {
 		err := s.run(ctx)
 		if s.confirmed.Load() != 0 {
 			cause, pause = decode.Gap, 0
+		}
+		if errors.Is(err, errNoSlot) {
+			// A whole fleet may be waiting, so each holds no connection, and they ask seldom and apart.
+			f.status.set(Waiting, nil)
+			pause = min(max(2*pause, f.tuning.retry), 5*f.tuning.retry)
+			pause -= rand.N(pause / 4)
+			continue
 		}
 		pause = min(max(2*pause, f.tuning.retry/16), f.tuning.retry)
 		switch {

@@ -21,7 +21,7 @@ type gate struct {
 	server   catalog.Server
 	primary  *pgx.Conn
 	replicas []*replica
-	// started has the replicas' start times when the gate opened.
+	// started has the times of the replicas' last starts and crashes when the gate opened.
 	started []string
 }
 
@@ -78,7 +78,7 @@ func (r *replica) connect(ctx context.Context, primary catalog.Server) (started 
 		r.disconnect()
 		return "", fmt.Errorf("%s: %w", r.Server, err)
 	}
-	return server.Started, nil
+	return server.Started + server.Crashed, nil
 }
 
 func (r *replica) disconnect() {

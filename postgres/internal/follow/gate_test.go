@@ -2,6 +2,8 @@ package follow
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"math"
 	"strings"
 	"sync"
@@ -9,6 +11,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/embedded"
+	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/testkit/testdb"
 	"github.com/knell/knell/internal/testkit/testenv"
 	"github.com/knell/knell/postgres/internal/decode"
@@ -34,40 +37,25 @@ func (r *rig) loadAtInvalidation(from *testdb.DB) <-chan string {
 // With a synchronous standby that is away, a commit stays in the log and invisible until it is cancelled.
 func TestALoaderNeverSeesTheOldRowAfterItsInvalidation(t *testing.T) {
 	db := testdb.Own(t, []string{"synchronous_standby_names=away", "synchronous_commit=local"}, products)
-	for _, gated := range []bool{true, false} {
-		db.Exec("UPDATE products SET price = 100")
-		r := newRig(t, db, byID)
-		r.cfg.tuning.noGate = !gated
-		f := r.warm()
-		loaded, conn := r.loadAtInvalidation(db), db.Session().Conn()
-		var writer sync.WaitGroup
-		writer.Go(func() {
-			// A subtransaction has an id of its own, which no snapshot lists.
-			const sql = "SET synchronous_commit = on; BEGIN; SAVEPOINT s; UPDATE products SET price = 101 WHERE id = 1; COMMIT"
-			if _, err := conn.Exec(testenv.Context(t), sql); err != nil {
-				t.Error(err)
-			}
-		})
-		f.awaitRows(1)
-		release := func() {
-			db.Await("SELECT bool_and(pg_cancel_backend(pid)) FROM pg_stat_activity WHERE wait_event = 'SyncRep'", "true")
-			writer.Wait()
+	r := newRig(t, db, byID)
+	f := r.warm()
+	loaded, conn := r.loadAtInvalidation(db), db.Session().Conn()
+	var writer sync.WaitGroup
+	writer.Go(func() {
+		// A subtransaction has an id of its own, which no snapshot lists.
+		const sql = "SET synchronous_commit = on; BEGIN; SAVEPOINT s; UPDATE products SET price = 101 WHERE id = 1; COMMIT"
+		if _, err := conn.Exec(testenv.Context(t), sql); err != nil {
+			t.Error(err)
 		}
-		if gated {
-			// A later commit is visible first, and must not open the gate for the earlier.
-			db.Exec("UPDATE products SET price = 201 WHERE id = 2")
-			r.held(time.Now())
-			release()
-			if r.want("product:1", "product:2"); <-loaded != "101" {
-				t.Error("the loader got the old price")
-			}
-		} else {
-			if got := <-loaded; got != "100" {
-				t.Errorf("without the gate the loader got %s, so this test shows nothing", got)
-			}
-			release()
-		}
-		f.stop()
+	})
+	f.awaitRows(1)
+	// A later commit is visible first, and must not open the gate for the earlier.
+	db.Exec("UPDATE products SET price = 201 WHERE id = 2")
+	r.held(time.Now())
+	db.Await("SELECT bool_and(pg_cancel_backend(pid)) FROM pg_stat_activity WHERE wait_event = 'SyncRep'", "true")
+	writer.Wait()
+	if r.want("product:1", "product:2"); <-loaded != "101" {
+		t.Error("the loader got the old price")
 	}
 }
 
@@ -129,9 +117,25 @@ func TestTheFollowerIsNeverASynchronousStandby(t *testing.T) {
 	r.Exec("ALTER SYSTEM SET synchronous_standby_names = 'ANY 1 (s1, \"*\")'", "SELECT pg_reload_conf()")
 	f.await(Failing, "synchronous_standby_names")
 	r.awaitSlots("0")
-	_ = r.refused("list the standbys by name")
+	if err := r.refused("list the standbys by name"); !errors.Is(err, limits.ErrInvalid) {
+		t.Errorf("%v is not ErrInvalid", err)
+	}
 	r.Exec("ALTER SYSTEM RESET synchronous_standby_names", "SELECT pg_reload_conf()")
 	r.want("product:*")
+}
+
+// With ids of 64 bits, which never wrap, the answer is plain.
+func FuzzSnapshot(f *testing.F) {
+	f.Add(uint64(1<<32+5), uint16(11), int16(-11), "1:2:")
+	f.Fuzz(func(t *testing.T, xmax uint64, back uint16, offset int16, other string) {
+		_, _ = parseSnapshot(other) // It must not panic.
+		xmax = xmax>>1 + 1<<17
+		running, xid := xmax-1-uint64(back), xmax+uint64(offset)
+		s, err := parseSnapshot(fmt.Sprintf("%d:%d:%[1]d", running, xmax))
+		if want := xid < xmax && xid != running; err != nil || s.ended(uint32(xid)) != want {
+			t.Fatalf("%+v, %v: ended(%d) is not %t", s, err, xid, want)
+		}
+	})
 }
 
 func TestSnapshotsAcrossWraparound(t *testing.T) {

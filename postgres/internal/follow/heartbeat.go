@@ -83,8 +83,9 @@ func (b *beats) backlog() (n int, oldest time.Duration) {
 }
 
 // stamp is the same for two heartbeats only if nothing happened between them that the stream would not show.
+// A crash is such a thing: it can undo an asynchronous commit that loaders have seen.
 func (s *session) stamp(c *catalog.Catalog) string {
-	sum := sha256.Sum256(fmt.Append(nil, s.application, c.Fingerprint(), s.gate.started))
+	sum := sha256.Sum256(fmt.Append(nil, s.application, c.Fingerprint(), s.server.Crashed, s.gate.started))
 	return fmt.Sprintf("%x", sum[:12])
 }
 

@@ -116,6 +116,13 @@ func TestRolledBackSavepointsOfALargeTransaction(t *testing.T) {
 INSERT INTO products SELECT generate_series(10, 5000); ROLLBACK TO b; INSERT INTO products VALUES (3); COMMIT`, "product:1", "product:3")
 }
 
+func TestAPreparedTransactionCountsFromItsCommit(t *testing.T) {
+	r := newRig(t, testdb.Own(t, []string{"max_prepared_transactions=1"}, products), byID)
+	r.warm()
+	r.does("BEGIN; DELETE FROM products WHERE id = 1; PREPARE TRANSACTION 'a'")
+	r.does("COMMIT PREPARED 'a'", "product:1")
+}
+
 func TestMessages(t *testing.T) {
 	r := newRig(t, testdb.New(t, products), byID)
 	emit := func(prefix, content string) string {

@@ -33,7 +33,8 @@ func (r *rig) refused(want ...string) error {
 func TestMistakesAreRefusedAtStart(t *testing.T) {
 	r := newRig(t, testdb.New(t, orders, `CREATE TABLE plain (id int PRIMARY KEY, brand int, weight float8, made timestamp, twice int GENERATED ALWAYS AS (id * 2) STORED);
 CREATE TABLE keyless (id int); CREATE TABLE deferred (id int PRIMARY KEY DEFERRABLE); CREATE UNLOGGED TABLE scratch (id int PRIMARY KEY);
-CREATE VIEW seen AS SELECT 1 id; CREATE MATERIALIZED VIEW kept AS SELECT 1 id; CREATE SCHEMA sales; CREATE TABLE sales.leads (id int PRIMARY KEY)`), byID)
+CREATE VIEW seen AS SELECT 1 id; CREATE MATERIALIZED VIEW kept AS SELECT 1 id; CREATE SCHEMA sales; CREATE TABLE sales.leads (id int PRIMARY KEY);
+CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = false); CREATE TABLE mails (id text COLLATE caseless PRIMARY KEY)`), byID)
 	for tables, want := range map[string][]string{
 		`nothing: {keys: ["a:{id}"]}`:                      {"rules.yaml, line 3", "no table public.nothing"},
 		`leads: {keys: ["a:{id}"]}`:                        {"did you mean sales.leads?"},
@@ -43,6 +44,7 @@ CREATE VIEW seen AS SELECT 1 id; CREATE MATERIALIZED VIEW kept AS SELECT 1 id; C
 		`orders: {tags: ["b:{buyer}"]}`:                    {"ALTER TABLE public.low REPLICA IDENTITY FULL;", "ALTER TABLE public.high REPLICA IDENTITY FULL;"},
 		`plain: {keys: ["a:{weight}", "b:{made}"]}`:        {"double precision, which has no one text form", "timestamp without time zone"},
 		`plain: {keys: ["a:{twice}"]}`:                     {"is generated"},
+		`mails: {keys: ["a:{id}"]}`:                        {"nondeterministic collation"},
 		`keyless: {keys: ["a:all"]}`:                       {"would make its updates fail"},
 		`deferred: {keys: ["a:{id}"]}`:                     {"would make its updates fail"},
 		`scratch: {keys: ["a:{id}"]}`:                      {"ALTER TABLE public.scratch SET LOGGED;"},
@@ -103,6 +105,22 @@ func TestChangesThatLogNoRows(t *testing.T) {
 	f.wantCauses(decode.Start, decode.Schema, decode.Truncate)
 }
 
+// A loader may have read the other table meanwhile.
+func TestATableThatIsSwappedOutAndBackBetweenHeartbeatsClears(t *testing.T) {
+	r, _ := following(t, products+"; CREATE TABLE draft (LIKE products INCLUDING ALL)", byID)
+	const swap = "ALTER TABLE products RENAME TO x; ALTER TABLE draft RENAME TO products; ALTER TABLE x RENAME TO draft;"
+	r.does(swap+swap, "product:*")
+	r.does("GRANT SELECT ON products TO PUBLIC; ALTER TABLE products SET (fillfactor = 90)")
+}
+
+func TestChildTables(t *testing.T) {
+	r, _ := following(t, products+"; CREATE TABLE books (isbn text, PRIMARY KEY (id)) INHERITS (products)", byID)
+	r.does("INSERT INTO books VALUES (3)", "product:3")
+	r.clears("CREATE TABLE pens (PRIMARY KEY (id)) INHERITS (products); INSERT INTO pens VALUES (4)", "product:*")
+	r.does("UPDATE products SET price = 1 WHERE id > 2", "product:3", "product:4")
+	r.does("ALTER TABLE books NO INHERIT products", "product:*")
+}
+
 func TestATableLockedByAMigrationHoldsNothingUp(t *testing.T) {
 	r, _ := following(t, products+";"+orders, byID+"\n"+ordersByID)
 	r.Session().Exec("BEGIN; LOCK orders")
@@ -157,6 +175,7 @@ func TestATableOrPublicationThatLeavesTheFeedIsBroughtBack(t *testing.T) {
 		"ALTER TABLE products RENAME TO former;" + products,
 		"DROP PUBLICATION $1",
 		"ALTER PUBLICATION $1 SET (publish = 'insert')",
+		"ALTER PUBLICATION $1 SET (publish_via_partition_root)",
 		"ALTER PUBLICATION $1 SET TABLE products WHERE (id > 5)",
 		"ALTER PUBLICATION $1 DROP TABLE products; UPDATE products SET price = 1; ALTER PUBLICATION $1 ADD TABLE products",
 	} {

@@ -23,6 +23,8 @@ var (
 	// publication leaves out. Making a slot waits for all such transactions.
 	errPublication   = errors.New("the publication was edited")
 	errDiscontinuous = errors.New("the slot does not go on from where this follower's work ended")
+	// It would fail at the same place again, as on a value that has no form in UTF-8.
+	errUnreadable = errors.New("the server cannot send the log")
 )
 
 // session is the life of one slot, or of one use of a permanent slot.
@@ -65,7 +67,7 @@ func (s *session) run(ctx context.Context) (err error) {
 	if err = s.takeSlot(ctx); err == nil {
 		err = s.follow(ctx)
 	}
-	if s.slot.permanent && (errors.Is(err, errPublication) || errors.Is(err, errDiscontinuous)) {
+	if s.slot.permanent && (errors.Is(err, errPublication) || errors.Is(err, errDiscontinuous) || errors.Is(err, errUnreadable)) {
 		pgdial.Close(s.replication)
 		s.dropSlot(ctx, s.slot.name)
 	}
@@ -95,10 +97,7 @@ func (s *session) connect(ctx context.Context) (err error) {
 	if s.server, err = readServer(ctx, s.control); err != nil {
 		return err
 	}
-	if err := errors.Join(s.server.CheckWALLevel(), s.server.CheckRole()); err != nil {
-		return err
-	}
-	return s.gate.open(ctx, s.server, s.Primary, s.Replicas)
+	return errors.Join(s.server.CheckWALLevel(), s.server.CheckRole())
 }
 
 func readServer(ctx context.Context, conn *pgx.Conn) (catalog.Server, error) {

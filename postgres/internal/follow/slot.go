@@ -63,15 +63,15 @@ FROM pg_replication_slots WHERE slot_name::text = ANY ($1::text[])`, names[:])
 	return slots, err
 }
 
-// takeSlot waits until one of the two slots is free, and starts its stream.
+// takeSlot starts the stream of one of the two slots, or returns errNoSlot.
 func (s *session) takeSlot(ctx context.Context) error {
-	for names, warned := s.slotNames(), false; ; {
+	for names := s.slotNames(); ; {
 		slots, err := s.readSlots(ctx, names)
 		if err != nil {
 			return err
 		}
-		if a := slots[0]; a.name != "" && !a.temporary && a.holder == 0 && !s.Permanent && !warned {
-			warned = true
+		if a := slots[0]; a.name != "" && !a.temporary && a.holder == 0 && !s.Permanent && !s.warnedOfSlot {
+			s.warnedOfSlot = true
 			s.Log.Warn("a permanent slot is unused, and holds back the log", "fix", fmt.Sprintf("SELECT pg_drop_replication_slot('%s')", a.name))
 		}
 		switch {
@@ -80,11 +80,7 @@ func (s *session) takeSlot(ctx context.Context) error {
 		case slots[1].name == "":
 			err = s.startSlot(ctx, slot{name: names[1]}, slots[1], slots[0])
 		default:
-			s.status.set(Waiting, nil)
-			if !poll.Sleep(ctx, s.tuning.retry) {
-				return ctx.Err()
-			}
-			continue
+			return errNoSlot
 		}
 		if code := pgdial.Code(err); code != pgdial.DuplicateObject && code != pgdial.ObjectInUse {
 			return err
@@ -94,6 +90,11 @@ func (s *session) takeSlot(ctx context.Context) error {
 }
 
 func (s *session) startSlot(ctx context.Context, chosen slot, found, other slotRow) error {
+	if s.gate.primary == nil {
+		if err := s.gate.open(ctx, s.server, s.Primary, s.Replicas); err != nil {
+			return err
+		}
+	}
 	before, err := s.prepareCatalog(ctx, found.name == "" && other.name == "" && s.Preview == nil)
 	if err != nil {
 		return err
@@ -160,4 +161,7 @@ func (s *session) dropSlot(ctx context.Context, name string) {
 	})
 }
 
-var errSlotLost = errors.New("the server has taken the slot away")
+var (
+	errNoSlot   = errors.New("other followers hold both slots")
+	errSlotLost = errors.New("the server has taken the slot away")
+)

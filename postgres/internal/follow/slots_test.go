@@ -118,6 +118,78 @@ func TestAPermanentSlotResumesOnlyIfNothingWasMissed(t *testing.T) {
 	restart("SELECT 1", "*")
 }
 
+// An asynchronous commit is visible before it is in the log on disk, so a cache may hold what a crash undoes.
+func TestAPermanentSlotClearsAfterACrashButNotAfterARestart(t *testing.T) {
+	r := newRig(t, testdb.Own(t, []string{"wal_writer_delay=10s", "autovacuum=off"}, products), byID)
+	r.cfg.Permanent = true
+	f := r.warm()
+	restart := func(mode embedded.Shutdown, meanwhile string, want ...string) {
+		t.Helper()
+		// The server saves a slot's position only now and then, and this makes it do so.
+		r.Await("SELECT confirmed_flush_lsn >= '"+f.Stats().Position.String()+"' FROM pg_replication_slots", "true")
+		f.stop()
+		r.Await("SELECT active FROM pg_replication_slots", "false")
+		r.Exec("SELECT pg_replication_slot_advance(slot_name, confirmed_flush_lsn) FROM pg_replication_slots", "CHECKPOINT", meanwhile)
+		if err := r.Server.Restart(testenv.Context(t), mode); err != nil {
+			t.Fatal(err)
+		}
+		r.Disconnect()
+		f = r.start()
+		r.want(want...)
+	}
+	restart(embedded.Fast, "UPDATE products SET price = 1 WHERE id = 1", "product:1")
+	restart(embedded.Immediate, "SET synchronous_commit = off; UPDATE products SET price = 2 WHERE id = 1", "product:*")
+}
+
+func TestAPermanentSlotWhoseLogWasRemovedClears(t *testing.T) {
+	r := newRig(t, testdb.Own(t, []string{"max_slot_wal_keep_size=4MB"}, products), byID)
+	r.cfg.Permanent = true
+	r.warm().stop()
+	r.Await("SELECT active FROM pg_replication_slots", "false")
+	for range 8 {
+		r.Exec("UPDATE products SET price = price + 1", "SELECT pg_switch_wal()")
+	}
+	r.Exec("CHECKPOINT")
+	r.Await("SELECT wal_status FROM pg_replication_slots", "lost")
+	r.start()
+	r.want("product:*")
+	r.does("DELETE FROM products WHERE id = 1", "product:1")
+}
+
+func TestAPermanentSlotGetsPastARowThatCannotBeSent(t *testing.T) {
+	admin := testdb.New(t)
+	admin.Exec("CREATE DATABASE ascii_" + admin.Name + " ENCODING 'SQL_ASCII' TEMPLATE template0")
+	r := newRig(t, testdb.Open(t, admin.Server, "ascii_"+admin.Name, "CREATE TABLE products (id int PRIMARY KEY, name text)"), byID)
+	r.cfg.Permanent = true
+	r.warm()
+	r.does(`INSERT INTO products VALUES (1, E'caf\xe9')`, "product:*")
+	r.does("INSERT INTO products VALUES (2, 'tea')", "product:2")
+}
+
+func TestTheServerDropsTheSlotOfAFollowerThatFrozeWhileItWasMade(t *testing.T) {
+	r := newRig(t, testdb.Own(t, nil, products), byID)
+	l, writer := testenv.Link(t, r.Server.Addr()), r.Session()
+	r.cfg.Primary, r.cfg.tuning.silence = server(t, embedded.PostgresURL(l.Addr(), r.Name)), time.Second
+	writer.Exec("BEGIN; UPDATE products SET price = 1")
+	r.start()
+	r.Await("SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'walsender' AND wait_event = 'transactionid'", "1")
+	l.Delay(link.Both, time.Hour)
+	writer.Exec("COMMIT")
+	r.awaitSlots("0")
+	l.Close()
+}
+
+// A fleet in which every instance starts a follower must not use up max_connections.
+func TestWaitingFollowersHoldNoConnections(t *testing.T) {
+	r, _ := following(t, products, byID)
+	r.start().await(Standby, "")
+	r.cfg.tuning.retry = time.Hour
+	for range 3 {
+		r.start().await(Waiting, "")
+	}
+	r.Await("SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND application_name LIKE 'knell%'", "6")
+}
+
 func TestAnOutageOfBothServersFoldsTheBacklog(t *testing.T) {
 	r := newRig(t, testdb.New(t, products), byID)
 	r.cfg.tuning.maxBacklog = 1000

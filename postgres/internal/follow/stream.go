@@ -25,6 +25,8 @@ func (s *session) read(resumeStamp string) error {
 		data, err := s.receive()
 		if pgdial.Code(err) == pgdial.UndefinedObject {
 			return fmt.Errorf("%w: %w", errPublication, err)
+		} else if failed, ok := errors.AsType[*pgconn.PgError](err); ok && failed.SeverityUnlocalized == "ERROR" {
+			return fmt.Errorf("%w: %w", errUnreadable, err)
 		} else if err != nil {
 			return fmt.Errorf("read the log: %w", err)
 		}

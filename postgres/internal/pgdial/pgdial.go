@@ -22,7 +22,7 @@ import (
 const Timeout = 10 * time.Second
 
 // ErrPooler means that something between here and the server shares its sessions.
-var ErrPooler = errors.New("a pooler such as PgBouncer answers; give the address of PostgreSQL itself")
+var ErrPooler = limits.Invalidf("address: a pooler such as PgBouncer answers; give the address of PostgreSQL itself")
 
 // ErrUnreachable marks a failure to connect that may pass by itself.
 var ErrUnreachable = errors.New("cannot reach PostgreSQL")
@@ -87,8 +87,9 @@ SET statement_timeout = '10s'; SET jit = off; SET plan_cache_mode = force_generi
 // Replicate returns a session for logical replication. The server ends it, and
 // drops its temporary slot, if it is silent for longer than silence.
 func (s *Server) Replicate(ctx context.Context, name string, silence time.Duration) (*pgconn.PgConn, error) {
+	// wal_sender_timeout applies only once the stream has begun, and the slot is made before that.
 	conn, err := s.connect(ctx, map[string]string{"application_name": name, "replication": "database"},
-		fmt.Sprintf("SET statement_timeout = 0; SET lock_timeout = 0; SET wal_sender_timeout = %d", silence.Milliseconds()))
+		fmt.Sprintf("SET statement_timeout = 0; SET lock_timeout = 0; SET wal_sender_timeout = %d; SET idle_session_timeout = %[1]d", silence.Milliseconds()))
 	if err != nil {
 		return nil, err
 	}
@@ -131,7 +132,7 @@ func prepare(ctx context.Context, conn *pgconn.PgConn, settings string) error {
 		return ErrPooler
 	}
 	if version, _ := strconv.Atoi(string(row[1])); version < oldest {
-		return fmt.Errorf("version %s is too old; following needs 15 or later", conn.ParameterStatus("server_version"))
+		return limits.Invalidf("version: %s is too old; following needs 15 or later", conn.ParameterStatus("server_version"))
 	}
 	return conn.Exec(ctx, commonSettings+settings).Close()
 }
