@@ -18,9 +18,10 @@ tasks:
       KNELL_TEST_REQUIRE: "1"
     cmds:
       - for: { var: MODULES }
-        cmd: cd {{.ITEM}} && go test -count=1 $(go list ./... | grep -Ev '/integration(/internal/sim)?$') {{.CLI_ARGS}}
-      # By itself, since its leases are real and lapse if compilers take the cores.
+        cmd: cd {{.ITEM}} && go test -count=1 $(go list ./... | grep -Ev '/integration(/commitlog|/internal/sim)?$') {{.CLI_ARGS}}
+      # Each by itself, since their leases are real and lapse if compilers take the cores.
       - go test -count=1 ./integration {{.CLI_ARGS}}
+      - go test -count=1 ./integration/commitlog {{.CLI_ARGS}}
       # A run has one thread, so -race would only make it ten times slower.
       - go test -count=1 ./integration/internal/sim {{.CLI_ARGS}} -race=false
 
@@ -69,12 +70,19 @@ tasks:
     cmd: go -C bench run . {{.CLI_ARGS}}
 
   soak:
-    desc: Run the long checks in integration/, or one PART of Faults, Traffic, HitRate, Scale and Memory (flags follow --)
-    deps: [redis]
+    desc: Run the long checks in integration/, or one PART of Faults, Traffic, HitRate, Scale, Memory and CommitLog (flags follow --)
     env:
       KNELL_TEST_REQUIRE: "1"
       KNELL_SOAK: "1"
-    cmd: go test ./integration -count=1 -v -timeout 90m -run {{printf "^TestSoak%s" (.PART | default "") | shellQuote}} {{.CLI_ARGS}}
+    vars:
+      PART: '{{.PART | default ""}}'
+      SOAK: go test -count=1 -v -timeout 90m -run {{printf "^TestSoak%s" .PART | shellQuote}}
+    cmds:
+      - task: redis
+      - task: postgres
+      # The two packages have flags of their own, so a PART runs only one.
+      - '{{if not (hasPrefix "CommitLog" .PART)}}{{.SOAK}} ./integration {{.CLI_ARGS}}{{end}}'
+      - '{{if hasPrefix "CommitLog" .PART}}{{.SOAK}} ./integration/commitlog {{.CLI_ARGS}}{{else if not .PART}}{{.SOAK}} ./integration/commitlog{{end}}'
 
   old-nats:
     desc: Run the NATS tests and knell verify on older servers, built from their modules (VERSIONS picks them)
@@ -105,6 +113,13 @@ tasks:
   mutate:
     desc: Check that the simulator fails with each guard and fix removed
     cmd: go test ./integration/internal/sim -count=1 -v -timeout 60m -run '^TestMutations' -mutate {{.CLI_ARGS}}
+
+  mutate-follower:
+    desc: Check that the checker fails on PostgreSQL with the visibility gate, and each of the like, removed
+    cmds:
+      - task: redis
+      - task: postgres
+      - KNELL_TEST_REQUIRE=1 go test ./integration/commitlog -count=1 -v -timeout 30m -run '^TestMutations' -mutate {{.CLI_ARGS}}
 
   fuzz:
     desc: Run each fuzz target for TIME, 30s unless given (packages follow --)

@@ -58,7 +58,7 @@ type fleet struct {
 
 	// active and second are the followers, by their roles at the last recovery.
 	active, second *follower
-	stopWrites func()
+	stopWrites     func()
 	// excuses end when the caches are warm again.
 	excuses []func()
 }
@@ -223,7 +223,7 @@ func (f *fleet) judge(what string, c verify.Counts) {
 	t := f.t
 	t.Logf("%s: %s", what, summary(c))
 	if c.Violations > 0 {
-		t.Errorf("%d violations; the fleet's first is\n%s", c.Violations, f.source.Violations()[0])
+		t.Errorf("%s: %d violations; the fleet's first is\n%s", what, c.Violations, f.source.Violations()[0])
 	}
 	for _, needless := range c.Needless(instances, keys) {
 		t.Error(needless)
@@ -245,9 +245,7 @@ func summary(c verify.Counts) string {
 
 func (f *fleet) must(err error) {
 	f.t.Helper()
-	if err != nil {
-		f.t.Fatal(err)
-	}
+	must(f.t, err)
 }
 
 func (f *fleet) notef(format string, args ...any) {

@@ -19,6 +19,7 @@ import (
 
 var (
 	seed     = flag.Uint64("seed", rand.Uint64N(1e9), "seed of the workloads, and of the faults' timing")
+	mutate   = flag.Bool("mutate", false, "build the package with each mutation, and expect violations")
 	soakTime = flag.Duration("soak-time", 3*time.Minute, "time after which the soak starts no further round")
 )
 
@@ -33,6 +34,13 @@ func TestMain(m *testing.M) {
 		panic(err)
 	}
 	testenv.Main(m)
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
 }
 
 func (s scenario) run(t *testing.T, seed uint64) verify.Counts {
