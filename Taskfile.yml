@@ -66,8 +66,10 @@ tasks:
 
   bench:
     desc: Run knell beside its peers, and print medians and ratios (flags follow --, as in ./task bench -- -run l1)
-    deps: [redis]
-    cmd: go -C bench run . {{.CLI_ARGS}}
+    cmds:
+      - task: redis
+      - task: postgres
+      - go -C bench run . {{.CLI_ARGS}}
 
   soak:
     desc: Run the long checks in integration/, or one PART of Faults, Traffic, HitRate, Scale, Memory and CommitLog (flags follow --)

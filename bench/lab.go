@@ -18,10 +18,11 @@ import (
 
 // lab gives a suite servers of its own, and closes what the suite opens.
 type lab struct {
-	rounds  int
-	turn    time.Duration
-	members int
-	report  report
+	rounds   int
+	turn     time.Duration
+	members  int
+	headline headlineFlags
+	report   report
 
 	ctx      context.Context
 	redis    *embedded.RedisProcess

@@ -1,5 +1,5 @@
-// Command bench runs knell and its peers in turn, on one real Redis and NATS,
-// and prints the medians and their ratios as a Markdown table.
+// Command bench runs knell and its peers in turn, on real Redis, NATS and
+// PostgreSQL servers, and prints the figures as Markdown tables.
 package main
 
 import (
@@ -31,9 +31,17 @@ var suites = []struct {
 	{"memory", memory},
 	{"growth", growth},
 	{"idle", idle},
+	{"follow-commit", followCommit},
+	{"follow-rows", followRows},
+	{"follow-memory", followMemory},
+	{"headline", headline},
 }
 
 func main() {
+	run := run
+	if os.Getenv(followerVariable) != "" {
+		run = runFollower
+	}
 	if err := run(); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
 		os.Exit(1)
@@ -41,13 +49,14 @@ func main() {
 }
 
 func run() (err error) {
-	l := &lab{}
+	l := &lab{report: report{out: os.Stdout}}
 	only := flag.String("run", "", "run only the suites that match this regular expression")
 	chart := flag.String("chart", "", "write the ratios to this SVG file")
 	profile := flag.String("cpuprofile", "", "write a CPU profile to this file")
 	flag.IntVar(&l.rounds, "rounds", 9, "turns for each contender")
 	flag.DurationVar(&l.turn, "turn", 300*time.Millisecond, "length of a turn")
 	flag.IntVar(&l.members, "members", 1_000_000, "members of the large tag")
+	l.headline.register()
 	flag.Parse()
 	wanted, err := regexp.Compile(*only)
 	if err != nil {
@@ -69,7 +78,6 @@ func run() (err error) {
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
 	defer stop()
-	l.report.start(os.Stdout)
 	for _, s := range suites {
 		if wanted.MatchString(s.name) {
 			if err := l.with(ctx, s.run); err != nil {

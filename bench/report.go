@@ -6,6 +6,7 @@ import (
 	"html"
 	"io"
 	"math"
+	"strings"
 )
 
 // unit formats a figure, and says whether more of it is better.
@@ -49,14 +50,26 @@ func (r row) speed(ratio float64) float64 {
 
 func (r row) met() bool { return r.goal == 0 || r.speed(r.ours/r.theirs) >= r.speed(r.goal) }
 
+// report prints Markdown tables, a line at a time.
 type report struct {
-	out  io.Writer
-	rows []row
+	out io.Writer
+	// header is that of the table being printed.
+	header string
+	rows   []row
 }
 
-func (p *report) start(out io.Writer) {
-	p.out = out
-	fmt.Fprint(out, "| Work | knell | Compared with | Its figure | Ratio | Goal |\n|---|--:|---|--:|--:|---|\n")
+const ratiosHeader = "| Work | knell | Compared with | Its figure | Ratio | Goal |\n|---|--:|---|--:|--:|---|"
+
+// print adds a line to the table with this header, and starts that table if need be.
+func (p *report) print(header string, cells ...string) {
+	if header != p.header {
+		if p.header != "" {
+			fmt.Fprintln(p.out)
+		}
+		p.header = header
+		fmt.Fprintln(p.out, header)
+	}
+	fmt.Fprintln(p.out, "|", strings.Join(cells, " | "), "|")
 }
 
 func (p *report) add(r row) {
@@ -65,7 +78,7 @@ func (p *report) add(r row) {
 	if r.goal != 0 {
 		goal = verdict(r.unit.rate, fmt.Sprint(r.goal), r.met())
 	}
-	fmt.Fprintf(p.out, "| %s | %s | %s | %s | %.2f | %s |\n", r.work, r.unit.format(r.ours), r.peer, r.unit.format(r.theirs), r.ours/r.theirs, goal)
+	p.print(ratiosHeader, r.work, r.unit.format(r.ours), r.peer, r.unit.format(r.theirs), fmt.Sprintf("%.2f", r.ours/r.theirs), goal)
 }
 
 // count adds a figure that has no peer. A negative limit is none.
@@ -74,7 +87,7 @@ func (p *report) count(work string, value float64, of string, limit float64) {
 	if limit >= 0 {
 		goal = verdict(false, fmt.Sprint(limit), value <= limit)
 	}
-	fmt.Fprintf(p.out, "| %s | %v %s | | | | %s |\n", work, math.Round(value*10)/10, of, goal)
+	p.print(ratiosHeader, work, fmt.Sprint(math.Round(value*10)/10, " ", of), "", "", "", goal)
 }
 
 func verdict(atLeast bool, bound string, met bool) string {
