@@ -110,7 +110,7 @@ tasks:
 
   sim:
     desc: Run 2,500 seeds of the simulator (flags follow --, as in ./task sim -- -seed 7 -seeds 1 -trace-steps)
-    cmd: go test ./integration/internal/sim -count=1 -v -timeout 0 -run '^TestFleets|^TestStated' -with-tags -seeds 2500 {{.CLI_ARGS}}
+    cmd: go test ./integration/internal/sim -count=1 -v -timeout 0 -run 'FleetsKeep|^TestStated' -with-tags -seeds 2500 {{.CLI_ARGS}}
 
   mutate:
     desc: Check that the simulator fails with each guard and fix removed

@@ -55,7 +55,7 @@ func (in *instance) decode(k *key, r *reading) *result {
 		fresh = min(fresh, now)
 	}
 	got := in.newResult(k, in.sim.valueIn(e), fromL2, fresh)
-	got.Inputs = in.keep(in.inputs.Restore(e.Inputs, r.inputBases, in.local(e.InputsFresh)))
+	got.Inputs = in.keep(in.inputs.Restore(e.Inputs, r.inputBases, in.local(e.InputsFresh), r.inputBounds...))
 	got.Basis, got.Version, got.stale = r.ticket.Basis(), e.Version, now >= fresh
 	if got.Dead = min(got.Dead, in.local(e.Dead)); now >= got.Dead {
 		return nil

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/knell/knell/coherence"
@@ -55,6 +56,88 @@ func Draw(seed uint64) World {
 		}
 	}
 	return d.World
+}
+
+// DrawFollowed returns a seed's world with a followed database in it. Its own dice leave the rest as it is.
+func DrawFollowed(seed uint64) World {
+	d := &drawing{dice: dice{rand.New(rand.NewPCG(seed, 3))}, World: Draw(seed)}
+	d.farthest = d.longestTrip() * 3 / 4
+	d.Following = &Following{MaxLag: pick(d.dice, 500*ms, time.Second, 2*time.Second, 5*time.Second), Delay: d.scale(ms/10, 50*ms)}
+	for i := range d.Keys {
+		d.Keys[i].Followed = len(d.Keys[i].Inputs) == 0 && d.chance(0.7)
+	}
+	stays := slices.IndexFunc(d.Members, func(m Member) bool { return m.End == 0 })
+	if first := d.IntN(len(d.Members)); first != stays {
+		d.Following.By = append(d.Following.By, first)
+	}
+	if d.Following.By = append(d.Following.By, stays); d.chance(0.3) {
+		return d.World
+	}
+	// They meet the world's own faults, if it has any.
+	at := d.between(1500*ms, 5*time.Second)
+	if len(d.Faults) > 0 {
+		at = max(pick(d.dice, d.Faults...).From-d.MaxStaleness, 1500*ms)
+	}
+	if d.NATS && !d.Strict && d.chance(0.5) {
+		d.split(at)
+		return d.World
+	}
+	for range 1 + d.IntN(3) {
+		d.followerFault(at + d.between(0, 2*d.MaxStaleness))
+	}
+	return d.World
+}
+
+// split leaves the readers one server, and makes it hard for the follower's invalidations to get there.
+func (d *drawing) split(at time.Duration) {
+	during, leader, readersHaveRedis := Span{at, at + d.Following.MaxLag + 5*time.Second}, d.Following.By[0], d.Shards > 1 && d.chance(0.6)
+	for i := range d.Members {
+		switch {
+		case i == leader && readersHaveRedis:
+			d.add(Refused, during, i, 1)
+		case readersHaveRedis:
+			d.add(Refused, during, i, Bus)
+		case i != leader:
+			d.add(Refused, during, i, Everyone)
+		}
+	}
+	if !readersHaveRedis {
+		d.add(Flaky, during, pick(d.dice, leader, Everyone), Bus)
+	}
+	// A key that is often written must also be quick to load, or L1 never holds it.
+	d.Keys[3].Followed, d.Keys[3].Load, d.Keys[3].Every = true, ms, 100*ms
+	d.outlast(during)
+}
+
+func (d *drawing) outlast(fault Span) {
+	d.Quiet = max(d.Quiet, fault.To+d.Recovery()+d.Following.MaxLag+2*time.Second)
+}
+
+// followerFault kills the leading follower, freezes it, holds it up, or cuts it or a reader off from a server.
+func (d *drawing) followerFault(at time.Duration) {
+	by, reader := d.Following.By, d.IntN(len(d.Members))
+	during, servers := Span{at, at + d.between(d.Following.MaxLag/2, d.Following.MaxLag+3*d.MaxStaleness)}, []int{Everyone, d.IntN(d.Shards)}
+	if d.NATS {
+		servers = append(servers, Bus, Bus)
+	}
+	switch m := &d.Members[by[0]]; d.IntN(6) {
+	case 0:
+		if len(d.Members) < maxMembers && at > m.Join+500*ms {
+			m.End, m.Crashes, d.Following.By = at, d.chance(0.8), append(by, len(d.Members))
+			d.member(during.To)
+		}
+	case 1:
+		d.add(Pause, during, by[0], Everyone)
+	case 2:
+		d.add(Behind, during, Everyone, Everyone).Delay = d.between(d.Following.MaxLag/2, 2*d.Following.MaxLag)
+	case 3:
+		d.add(pick(d.dice, Refused, Silent), during, reader, pick(d.dice, servers...))
+	default:
+		if d.add(pick(d.dice, Refused, Silent, Flaky), during, by[0], pick(d.dice, servers...)); reader != by[0] && d.chance(0.6) {
+			d.add(Refused, during, reader, pick(d.dice, servers...))
+		}
+	}
+	d.outlast(during)
 }
 
 func (d *drawing) world(seed uint64) {

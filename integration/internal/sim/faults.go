@@ -33,7 +33,7 @@ func (s *simulation) startFaults() {
 			if s.at(f.From, nil, func() { s.harmStream(f) }); f.Delay != 0 {
 				s.at(f.From-f.Delay, nil, s.requestQuietKeys)
 			}
-		case Refused, Silent, Slow, Flaky, OldPrimary:
+		case Refused, Silent, Slow, Flaky, OldPrimary, Behind:
 		}
 	}
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/derived"
+	"github.com/knell/knell/internal/follow"
 	"github.com/knell/knell/internal/loads"
 	"github.com/knell/knell/l2"
 	"github.com/knell/knell/tagindex"
@@ -21,7 +22,7 @@ func (in *instance) readInputs(l *keyLoad, job *loads.Job, v *value) bool {
 		s.current.work = work{}
 		got := in.get(k, job)
 		if got != nil {
-			l.inputs.Add(read, derived.Input{Key: k.name, Tags: k.Tags, Basis: got.Basis, Inputs: got.inputs(), Fresh: got.Fresh})
+			l.inputs.Add(read, derived.Input{Key: k.name, Tags: k.Tags, Basis: got.Basis, Inputs: got.inputs(), Fresh: got.Fresh, Bound: in.boundOf(k)})
 			s.judgeRead(in, k, got, began)
 			v.add(k, got, s.now)
 		}
@@ -41,9 +42,12 @@ func (in *instance) keep(set *derived.Set) *derived.Set {
 	return set
 }
 
-func (in *instance) awaitLeases(partition int, inputs *derived.Set) bool {
+func (in *instance) awaitLeases(k *key, inputs *derived.Set) bool {
+	if slices.ContainsFunc(append(inputs.Bounds(), in.boundOf(k)), func(b follow.Bound) bool { return !in.within(b) }) {
+		return false
+	}
 	latest := in.now().Add(in.machine.Patience())
-	return !slices.ContainsFunc(append(inputs.Partitions(), partition), func(p int) bool { return !in.awaitLeaseBy(p, true, latest) })
+	return !slices.ContainsFunc(append(inputs.Partitions(), k.partition), func(p int) bool { return !in.awaitLeaseBy(p, true, latest) })
 }
 
 // together makes n calls at once, and waits for them all.
@@ -65,6 +69,12 @@ func (in *instance) together(n int, call func(i int)) {
 // checkInputs settles a reading of a derived entry, unless an input cannot be trusted.
 func (in *instance) checkInputs(r *reading) {
 	inputs, latest := r.Entry.Inputs, in.now().Add(in.machine.Patience())
+	for _, f := range r.Entry.Follows {
+		bound := follow.Bound{Source: in.bound.Source, MaxLag: f.MaxLag}
+		if r.inputBounds = append(r.inputBounds, bound); !in.within(bound) {
+			return
+		}
+	}
 	for _, i := range inputs {
 		if in.machine.Failure(i.Partition) != nil || !in.awaitLeaseBy(i.Partition, false, latest) {
 			return
@@ -105,6 +115,9 @@ func (in *instance) pin(l *keyLoad, record *l2.Record) (status l2.FillStatus, er
 		return l2.Refused, nil
 	}
 	status, record.Inputs = l2.Stored, make([]tagindex.Inputs, len(claims))
+	for _, b := range set.Bounds() {
+		record.Follows = append(record.Follows, l2.Follow{Source: b.Name, MaxLag: b.MaxLag})
+	}
 	in.together(len(claims), func(i int) {
 		pinned, failed := script(in, claims[i][0].Partition, in.store.Pin(claims[i], record.TTL+record.Grace+in.sim.Timeout))
 		switch {

@@ -12,6 +12,7 @@ import (
 	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/internal/derived"
 	"github.com/knell/knell/internal/entries"
+	"github.com/knell/knell/internal/follow"
 	"github.com/knell/knell/internal/loads"
 	"github.com/knell/knell/internal/redisio"
 	"github.com/knell/knell/l1"
@@ -21,6 +22,9 @@ import (
 
 // A slow clock loses one part in this many, which is within a lease's margin.
 const drift = 200
+
+// origin keeps the instants from before a member joined positive, as in the product.
+const origin = coherence.Instant(1 << 60)
 
 // instance is a member as it runs.
 type instance struct {
@@ -49,6 +53,10 @@ type instance struct {
 	stores  [len(caches)]*entries.Store[*value]
 	loads   [len(caches)]*loads.Cache[*keyLoad]
 	store   *l2.Store
+
+	// bound is zero unless the world follows a source, and follower nil unless one runs here.
+	bound    follow.Bound
+	follower *follower
 
 	redis       []*link
 	nats        *link
@@ -113,7 +121,9 @@ func (in *instance) open() {
 	done := in.call(func(id control.CallID) control.Input { return control.Open{ID: id} })
 	s.note(nil, "%v opens: %v", in, errors.Join(done.Err, done.StreamErr))
 	in.serving.From, in.degraded = s.now, done.Err != nil || done.StreamErr != nil
-	s.judgeOpen(in)
+	if s.judgeOpen(in); s.Following != nil {
+		in.startFollowing()
+	}
 }
 
 func (in *instance) end() {
@@ -139,7 +149,7 @@ func (in *instance) now() coherence.Instant {
 	if in.SlowClock {
 		elapsed -= elapsed / drift
 	}
-	return coherence.Instant(elapsed + 1)
+	return origin + coherence.Instant(elapsed)
 }
 
 // when returns a virtual time by which the instance's clock has reached an instant.
@@ -175,6 +185,8 @@ func (in *instance) step(input control.Input) {
 		case control.Log:
 			s.note(nil, "%v logs %q %v", in, e.Message, e.Attrs)
 		case control.Arrived:
+		case control.WantProof:
+			in.follower.wanted.fire()
 		case control.RedisCall:
 			in.callRedis(e)
 		default:

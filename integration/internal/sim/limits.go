@@ -10,7 +10,7 @@ import (
 func (s *simulation) excuses(f *fact, reader *instance, t time.Duration) bool {
 	shard, lastLease := s.shardOf(f.key.partition), Span{t - s.MaxStaleness, t}
 	switch {
-	case f.kind == returned:
+	case f.kind == returned || f.kind == inSource || f.kind == synced:
 		return false
 	// Failover: the bound runs from the promotion.
 	case s.faulty(Span{max(t-s.MaxStaleness, f.at), t}, failoverOf(shard)):

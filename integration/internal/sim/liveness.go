@@ -87,6 +87,7 @@ func (s *simulation) beginLoad(in *instance, k *key, forced bool) *load {
 		switch stored := min(l.To, s.now) + s.longestTrip(); {
 		case l.by != in && (!k.shared || forced || l.by.serving.To < stored):
 		case s.now > l.fresh-time.Second:
+		case s.mayLapse(in, k, Span{since.From - s.MaxStaleness, s.now}) || s.mayLapse(l.by, k, Span{since.From - s.MaxStaleness, l.From}):
 		case s.calm(since, in.index) && s.calm(Span{l.From, stored}, l.by.index) && !s.written(k, since):
 			s.fail(6, k, "%v loads %v again, which %v loaded at %s and nobody invalidated", in, k, l.by, seconds(l.From))
 		}
@@ -98,13 +99,13 @@ func (s *simulation) beginLoad(in *instance, k *key, forced bool) *load {
 // judgeWarmth fails a read that left L1, or waited, without a reason.
 func (s *simulation) judgeWarmth(in *instance, k *key, got *result, began time.Duration) {
 	last, waited := k.hit[in.index], s.now-began-s.current.stalled
-	if since := (Span{last.at, s.now}); last.at != 0 && last.at < began && s.calm(since, in.index) {
+	if since := (Span{last.at, s.now}); last.at != 0 && last.at < began && s.calm(since, in.index) && !s.mayLapse(in, k, since) {
 		s.result.Calm++
 		if (got.tier != fromL1 || waited > 0) && s.now < last.fresh-time.Second && !s.written(k, since) {
 			s.fail(6, k, "a read of %v on %v took %s and went to %s, though L1 held it at %s", k, in, seconds(waited), got.tier, seconds(last.at))
 		}
 	}
-	untouched := last.at != 0 && last.at < began && k.lasting()
+	untouched := last.at != 0 && last.at < began && k.lasting() && !s.mayLapse(in, k, Span{last.at, s.now})
 	if untouched && got.tier != fromL1 && !in.degraded && s.oneOutage() {
 		s.fail(3, k, "a read of %v on %v went to %s in an outage of one server, though L1 held it at %s", k, in, got.tier, seconds(last.at))
 	}
@@ -177,7 +178,7 @@ func (s *simulation) judgeOpen(in *instance) {
 // watchFleet fails an instance that has not recovered, or whose queues grow.
 func (s *simulation) watchFleet() {
 	for _, in := range s.instances {
-		if !in.serving.holds(s.now) || s.now < in.serving.From+s.Interval() || !s.calm(Span{s.now, s.now}, in.index) {
+		if s.judgeBound(in); !in.serving.holds(s.now) || s.now < in.serving.From+s.Interval() || !s.calm(Span{s.now, s.now}, in.index) {
 			continue
 		}
 		status, view := in.machine.Status(), in.guard.View()

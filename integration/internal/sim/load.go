@@ -90,9 +90,11 @@ func (in steps) Read(_ context.Context, flights []*flight) (open []*flight) {
 
 // consult reports whether a tier has answered.
 func (in *instance) consult(l *keyLoad) bool {
+	usesL2 := l.shared && in.within(in.boundOf(l.key))
+	l.read = nil
 	if found, _ := in.lookUp(l.key); found != nil && !found.stale {
 		l.result = found
-	} else if l.shared && (!l.waited || in.guard.View().TrustsL2(l.partition, in.now())) {
+	} else if usesL2 && (!l.waited || in.guard.View().TrustsL2(l.partition, in.now())) {
 		if l.read, _ = in.readL2(l.key); l.read != nil {
 			if found = in.decode(l.key, l.read); found != nil {
 				if in.install(l.key, found); !found.stale || !l.refresh {

@@ -27,6 +27,7 @@ var (
 	stale    = []int{1, 3, 4}
 	aged     = []int{5}
 	needless = []int{6}
+	followed = []int{8}
 )
 
 var mutations = []mutation{
@@ -65,6 +66,18 @@ var mutations = []mutation{
 	{"Expire marks the key's stamp", stale, "l2/lua/invalidate.lua", "for i = first_key_stamp, last do expire_stamp(KEYS[i]) end", ""},
 	{"an entry ages with its inputs", aged, "internal/derived/collect.go", "s.fresh = min(s.fresh,", "s.fresh = min(s.fresh, coherence.Forever/2)\n_ = min(s.fresh,"},
 	{"a commit extends the stamped run", needless, "l2/lua/commit.lua", "stamped_record(h, stamping)", "stamped_record(h, int(h.seq))"},
+
+	{"a bound lapses", followed, "internal/follow/follow.go", "return asOf.Add(b.MaxLag - b.MaxLag/100)", "return coherence.Forever"},
+	{"inputs need their bounds", followed, "internal/derived/set.go", "(b.table == s.table && !b.Holds(now))", "false"},
+	{"a proof from Redis waits for the heads", followed, "internal/control/sources.go", "return !p.renewedSince(pr.serial) })", "return false })"},
+	{"a proof from NATS waits for the stream", followed, "internal/control/sources.go", "return !byHead && (", "return false && !byHead && ("},
+	{"a proof is as old as Redis says", followed, "internal/control/sources.go", "clock.askedAt.Add(time.UnixMicro(in.Proof.Time).Sub(clock.reading))", "m.now"},
+	{"a proof is as old as the follower says", followed, "internal/control/sources.go", "s.nats.askedAt.Add(in.After)", "s.nats.askedAt"},
+	{"Redis gets a proof after the invalidations", followed, "internal/control/vouch.go", "len(b.debts) > 0 && b.born < pr.serial", "false"},
+	{"the stream gets a proof after the invalidations", followed, "internal/control/vouch.go", "take(m.streamHasAll)", "take(func(proof) bool { return true })"},
+	{"SyncSource waits for a later proof", followed, "internal/control/sources.go", "case s.asOf > c.at:", "case s.asOf > 0:"},
+	{"proofs come over NATS too", append(followed, 3), "internal/control/vouch.go", "case s.inStream != 0:", "case false:"},
+	{"a late proof brings the renewal forward", append(followed, 6), "internal/control/sources.go", "\tm.hasten(s)\n", ""},
 }
 
 // apply returns the file's path, and its text with the mutation.
@@ -99,7 +112,11 @@ func TestMutationsAreFound(t *testing.T) {
 					t.Fatal(err)
 				}
 			}
-			out, err := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-count=1", "-overlay", overlay, "-run", "^TestFleetsKeepThePromises$").CombinedOutput()
+			worlds := "^TestFleetsKeepThePromises$"
+			if slices.Contains(m.breaks, 8) {
+				worlds = "^TestFollowedFleetsKeepThePromises$"
+			}
+			out, err := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-count=1", "-overlay", overlay, "-run", worlds).CombinedOutput()
 			found := verdict.FindSubmatch(out)
 			if err == nil || found == nil {
 				t.Fatalf("no promise was broken in %d seeds:\n%s", ciSeeds, out)

@@ -160,6 +160,8 @@ func (in *instance) callNATS(effect control.Effect) {
 		in.ask(e.Timeout, func() control.Input { return in.publish(e) })
 	case control.AskMarker:
 		in.ask(e.Timeout, func() control.Input { return in.askMarker(e.Gatherer) })
+	case control.AskProof:
+		in.ask(e.Timeout, func() control.Input { return in.askProof(e) })
 	default:
 		panic(fmt.Sprintf("no driver for %T", effect))
 	}
@@ -227,30 +229,49 @@ func (in *instance) publish(p control.Publish) control.Input {
 	return control.Published{Partition: p.Partition, Lane: p.Lane, Seqs: slices.Clone(seqs), Err: errors.Join(err, failed)}
 }
 
-func (in *instance) askMarker(gatherer string) control.Input {
+// request asks those instances that listen and are chosen, and returns the first reply.
+// gone is set if there are none.
+func (in *instance) request(chosen func(*instance) bool, question func(inbox string) control.Input) (reply int64, answered, gone bool) {
 	s := in.sim
 	if in.nats.refused() {
-		return control.MarkerGiven{}
+		return 0, false, false
 	}
-	var given control.MarkerGiven
-	var answered signal
-	answer := func(g control.MarkerGiven) {
-		in.push(func() {
-			given = g
-			answered.fire()
-		})
-	}
+	var ended signal
 	inbox := strconv.Itoa(len(s.broker.inboxes))
 	s.broker.inboxes = append(s.broker.inboxes, func(data []byte) {
-		answer(control.MarkerGiven{Seq: must(strconv.ParseUint(string(data), 10, 64))})
+		in.push(func() {
+			if !ended.fired {
+				reply, answered = must(strconv.ParseInt(string(data), 10, 64)), true
+			}
+			ended.fire()
+		})
 	})
 	in.nats.send(func() {
-		if i := slices.IndexFunc(s.instances, func(o *instance) bool { return o.name == gatherer && o.listens() }); i >= 0 {
-			s.instances[i].push(func() { s.instances[i].step(control.MarkerAsked{Reply: inbox}) })
-		} else {
-			answer(control.MarkerGiven{Gone: true})
+		asked := slices.DeleteFunc(slices.Clone(s.instances), func(o *instance) bool { return !chosen(o) || !o.listens() })
+		for _, o := range asked {
+			o.push(func() { o.step(question(inbox)) })
+		}
+		if len(asked) == 0 {
+			in.push(func() {
+				gone = true
+				ended.fire()
+			})
 		}
 	})
-	s.wait(&answered, s.current.deadline)
-	return given
+	s.wait(&ended, s.current.deadline)
+	return reply, answered, gone
+}
+
+func (in *instance) askMarker(gatherer string) control.Input {
+	seq, _, gone := in.request(func(o *instance) bool { return o.name == gatherer },
+		func(inbox string) control.Input { return control.MarkerAsked{Reply: inbox} })
+	return control.MarkerGiven{Seq: uint64(seq), Gone: gone}
+}
+
+func (in *instance) askProof(ask control.AskProof) control.Input {
+	micros, given, _ := in.request(func(o *instance) bool { return o.follower != nil },
+		func(inbox string) control.Input {
+			return control.ProofAsked{Source: ask.Source, Reply: inbox, Hurry: ask.Hurry}
+		})
+	return control.ProofGiven{Source: ask.Source, After: time.Duration(micros) * time.Microsecond, Given: given}
 }

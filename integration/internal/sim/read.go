@@ -7,6 +7,7 @@ import (
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/internal/entries"
+	"github.com/knell/knell/internal/follow"
 	"github.com/knell/knell/internal/loads"
 	"github.com/knell/knell/l2"
 )
@@ -45,24 +46,24 @@ func (in *instance) get(k *key, from *loads.Job) *result {
 func (in *instance) mayTake(k *key, got *result, leads bool, tick uint64) bool {
 	switch {
 	case got.stale:
-		return in.now() < got.Dead && in.guard.View().Holds(k.partition, in.now()) && got.inputs().Leased(in.now()) &&
+		return in.now() < got.Dead && in.boundOf(k).Holds(in.now()) && in.guard.View().Holds(k.partition, in.now()) && got.inputs().Leased(in.now()) &&
 			in.verdictOn(k, got) != coherence.Dead
 	case leads:
 		return true
 	case got.tier == fromL1:
 		return false
 	case got.Basis.Tick > tick:
-		return true
+		return got.tier != fromL2 || !k.Followed || (in.bound.Holds(in.now()) && in.verdictOn(k, got) != coherence.Dead)
 	case got.overtaken:
 		return false
 	}
-	in.awaitLeases(k.partition, got.inputs())
-	return in.guard.MayShare(k.partition, k.name, k.Tags, got.Basis, tick, in.now()) && got.inputs().Leased(in.now()) && got.inputs().Untouched()
+	in.awaitLeases(k, got.inputs())
+	return in.boundOf(k).Holds(in.now()) && in.guard.MayShare(k.partition, k.name, k.Tags, got.Basis, tick, in.now()) && got.inputs().Leased(in.now()) && got.inputs().Untouched()
 }
 
 func (in *instance) resident(k *key) (found *result, waited bool) {
 	found, lapsed := in.lookUp(k)
-	if lapsed != nil && in.awaitLeases(k.partition, lapsed.Inputs) {
+	if lapsed != nil && in.awaitLeases(k, lapsed.Inputs) {
 		found, _ = in.lookUp(k)
 	}
 	return found, lapsed != nil
@@ -70,7 +71,7 @@ func (in *instance) resident(k *key) (found *result, waited bool) {
 
 // lookUp also returns an entry that lacks only a lease.
 func (in *instance) lookUp(k *key) (found *result, lapsed *entries.Entry[*value]) {
-	store, now := in.stores[k.Cache], in.now()
+	store, now, followedUntil := in.stores[k.Cache], in.now(), in.boundOf(k).Until()
 	view, e := coherence.Under(in.guard, func() *entries.Entry[*value] {
 		e := store.Find(k.id)
 		in.maybeStall(k.partition)
@@ -83,7 +84,7 @@ func (in *instance) lookUp(k *key) (found *result, lapsed *entries.Entry[*value]
 	if !alive || in.now() >= fresh.Add(k.window) {
 		return nil, nil
 	}
-	if !view.Holds(k.partition, now) || !e.Inputs.Leased(now) {
+	if now >= followedUntil || !view.Holds(k.partition, now) || !e.Inputs.Leased(now) {
 		return nil, e
 	}
 	found = &result{Entry: *e, tier: fromL1, stale: in.now() >= fresh}
@@ -130,7 +131,8 @@ type reading struct {
 	ticket  coherence.Ticket
 	doubted bool
 	// inputBases are those of the checks of a live entry's inputs.
-	inputBases []coherence.Basis
+	inputBases  []coherence.Basis
+	inputBounds []follow.Bound
 }
 
 func (in *instance) readL2(k *key) (*reading, error) {

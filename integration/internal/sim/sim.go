@@ -9,8 +9,9 @@
 //	world.go, draw.go          what a seed decides
 //	workload.go, faults.go     what happens to the fleet
 //	network.go, redis.go, nats.go   the servers, and the way to them
-//	staleness.go, limits.go    promises 1 to 5 and 7, and what the manual excuses
-//	liveness.go                promise 6
+//	follower.go                a database, and the followers of its log
+//	staleness.go, limits.go    promises 1 to 5, 7 and 8, and what the manual excuses
+//	liveness.go, bound.go      promise 6, and that a followed cache recovers
 package sim
 
 import (
@@ -41,6 +42,15 @@ type Tally struct {
 	Calm int
 	// Derived counts the reads that returned a value with inputs.
 	Derived int
+	// Followed counts the reads that a tier answered under a source's bound, and Bounded the times that one had to hold.
+	Followed, Bounded int
+}
+
+func (t *Tally) add(u Tally) {
+	*t = Tally{
+		t.Reads + u.Reads, t.Hits + u.Hits, t.Loads + u.Loads, t.Writes + u.Writes,
+		t.Excused + u.Excused, t.Calm + u.Calm, t.Derived + u.Derived, t.Followed + u.Followed, t.Bounded + u.Bounded,
+	}
 }
 
 // Violation is a broken promise.
@@ -66,6 +76,7 @@ type simulation struct {
 	values    []*value
 	shards    []*shard
 	broker    broker
+	db        database
 
 	notes []note
 	trace io.Writer

@@ -28,6 +28,21 @@ func TestMain(m *testing.M) {
 }
 
 func TestFleetsKeepThePromises(t *testing.T) {
+	if sum, ran := runSeeds(t, Draw, *seeds); ran >= ciSeeds &&
+		(sum.Hits < sum.Reads/2 || sum.Calm < sum.Reads/4 || sum.Derived < sum.Reads/20 || sum.Excused > sum.Reads/1000) {
+		t.Error("the judges had too little to judge, or excused too much")
+	}
+}
+
+// A third as many worlds are run again with a followed database.
+func TestFollowedFleetsKeepThePromises(t *testing.T) {
+	if sum, ran := runSeeds(t, DrawFollowed, (*seeds+2)/3); ran >= ciSeeds/3 &&
+		(sum.Followed < sum.Reads/4 || sum.Bounded < 50*ran || sum.Excused > sum.Reads/1000) {
+		t.Error("the judges had too little to judge, or excused too much")
+	}
+}
+
+func runSeeds(t *testing.T, draw func(uint64) World, seeds uint64) (sum Tally, ran int) {
 	var trace io.Writer
 	if *traced {
 		trace = os.Stdout
@@ -35,9 +50,7 @@ func TestFleetsKeepThePromises(t *testing.T) {
 	var (
 		next      atomic.Uint64
 		mu        sync.Mutex
-		sum       Tally
 		simulated time.Duration
-		ran       int
 		failed    int
 		workers   sync.WaitGroup
 	)
@@ -45,16 +58,16 @@ func TestFleetsKeepThePromises(t *testing.T) {
 		workers.Go(func() {
 			for more := true; more; {
 				n := next.Add(1) - 1
-				if n >= *seeds {
+				if n >= seeds {
 					return
 				}
-				r := Run(Draw(*first+n), trace)
+				r := Run(draw(*first+n), trace)
 				mu.Lock()
 				if r.Violation != nil {
 					failed++
 					t.Errorf("%v\n\nto replay: ./task sim -- -seed %d -seeds 1 -trace-steps", r.Violation, *first+n)
 				}
-				sum = Tally{sum.Reads + r.Reads, sum.Hits + r.Hits, sum.Loads + r.Loads, sum.Writes + r.Writes, sum.Excused + r.Excused, sum.Calm + r.Calm, sum.Derived + r.Derived}
+				sum.add(r.Tally)
 				ran, simulated, more = ran+1, simulated+r.Simulated, failed < *failures
 				mu.Unlock()
 			}
@@ -62,9 +75,7 @@ func TestFleetsKeepThePromises(t *testing.T) {
 	}
 	workers.Wait()
 	t.Logf("%d seeds, %v simulated: %+v", ran, simulated.Round(time.Second), sum)
-	if ran >= ciSeeds && (sum.Hits < sum.Reads/2 || sum.Calm < sum.Reads/4 || sum.Derived < sum.Reads/20 || sum.Excused > sum.Reads/1000) {
-		t.Error("the judges had too little to judge, or excused too much")
-	}
+	return sum, ran
 }
 
 // In these worlds leases lapse one after another under a read. A change to the draw needs new seeds.

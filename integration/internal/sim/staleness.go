@@ -38,6 +38,9 @@ const (
 	// returned binds the caller's own instance at once, and confirmed all of them.
 	returned  factKind = "returned on this instance"
 	confirmed factKind = "was confirmed in Strict mode"
+	// inSource binds a followed key after MaxLag, and synced any key on one instance.
+	inSource factKind = "was due for a commit"
+	synced   factKind = "was awaited by SyncSource"
 )
 
 func (s *simulation) claims(c coherence.Change, partition int) (claims []claim) {
@@ -117,7 +120,7 @@ func (s *simulation) judgeInputs(in *instance, verb string, v *value, pos cohere
 	}
 }
 
-// judgeRead is promises 2 to 5 for a read that began at began. Promise 7 is that they
+// judgeRead is promises 2 to 5 and 8 for a read that began at began. Promise 7 is that they
 // hold for each part of the value too.
 func (s *simulation) judgeRead(in *instance, k *key, got *result, began time.Duration) {
 	now := answer{s.now, got.Value, got.stale}
@@ -129,6 +132,9 @@ func (s *simulation) judgeRead(in *instance, k *key, got *result, began time.Dur
 	s.result.Waits = append(s.result.Waits, s.now-began)
 	if len(now.parts) > 0 {
 		s.result.Derived++
+	}
+	if k.follows() && got.tier != fromSource {
+		s.result.Followed++
 	}
 	excused := false
 	for _, p := range got.Value.with(k, got.stale) {
@@ -143,7 +149,7 @@ func (s *simulation) judgeRead(in *instance, k *key, got *result, began time.Dur
 				continue
 			}
 			if excused = s.excuses(f, in, began); !excused {
-				promise := map[factKind]int{inRedis: 3, inStream: 3, returned: 3, confirmed: 4}[f.kind]
+				promise := map[factKind]int{inRedis: 3, inStream: 3, returned: 3, confirmed: 4, inSource: 8, synced: 8}[f.kind]
 				s.fail(promise, k, "%s, though the invalidation of version %d %s at %s", what(), f.version, f.kind, seconds(f.at))
 				return
 			}
@@ -176,7 +182,9 @@ func (s *simulation) tooOld(p part, window, began time.Duration) bool {
 
 func (s *simulation) applies(f *fact, reader *instance, began time.Duration) bool {
 	switch f.kind {
-	case returned:
+	case inSource:
+		return f.key.Followed && began >= f.at+s.Following.MaxLag
+	case returned, synced:
 		return f.by == reader && began > f.at
 	case confirmed:
 		return began > f.at

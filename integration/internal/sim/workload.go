@@ -123,6 +123,10 @@ func (s *simulation) writeSomehow(k *key) {
 	case len(k.Tags) > 0 && s.chance(0.3):
 		c.Keys, c.Tags = nil, []string{pick(s.dice, k.Tags...)}
 	}
+	if k.Followed {
+		s.commit(c)
+		return
+	}
 	if s.NATS && s.chance(0.25) {
 		s.request(c)
 		return
@@ -148,35 +152,48 @@ func (s *simulation) writeSomehow(k *key) {
 	})
 }
 
-// change writes the rows that c names, and returns them with their writes.
-func (s *simulation) change(by *instance, verb string, c coherence.Change) (keys []*key, writes []*write) {
+// change writes the rows that c names, and returns them.
+func (s *simulation) change(by *instance, verb string, c coherence.Change) (keys []*key) {
 	s.result.Writes++
 	for _, k := range s.keys {
 		if k.namedBy(c) {
 			k.version++
-			w := &write{Span{s.now, never}, k.version, c.Soft, by}
-			k.writes, keys, writes = append(k.writes, w), append(keys, k), append(writes, w)
+			keys = append(keys, k)
 			s.note(k, "version %d of %v: %v %s %s", k.version, k, by, verb, describe(c))
 		}
 	}
-	return keys, writes
+	return keys
 }
 
 func (s *simulation) write(in *instance, verb string, c coherence.Change, call func() control.Done) {
-	keys, writes := s.change(in, verb, c)
-	done := call()
-	for i, k := range keys {
-		writes[i].To = s.now
-		s.returned(in, k, writes[i], done)
+	s.change(in, verb, c)
+	s.call(in, c, call)
+}
+
+// call makes a call that invalidates the rows that c names, as they are now.
+func (s *simulation) call(in *instance, c coherence.Change, call func() control.Done) control.Done {
+	writes := make([]*write, len(s.keys))
+	for i, k := range s.keys {
+		if k.namedBy(c) {
+			writes[i] = &write{Span{s.now, never}, k.version, c.Soft, in}
+			k.writes = append(k.writes, writes[i])
+		}
 	}
+	done := call()
+	for i, w := range writes {
+		if w != nil {
+			w.To = s.now
+			s.returned(in, s.keys[i], w, done)
+		}
+	}
+	return done
 }
 
 // request is a publisher that reaches the stream whenever there is one.
 func (s *simulation) request(c coherence.Change) {
 	if s.broker.stream != nil {
-		_, writes := s.change(nil, "requests", c)
-		for _, w := range writes {
-			w.To = s.now
+		for _, k := range s.change(nil, "requests", c) {
+			k.writes = append(k.writes, &write{Span{s.now, s.now}, k.version, c.Soft, nil})
 		}
 		must(s.publish(control.Outgoing{Subject: subjects.Requests(), Data: bus.EncodeRequest(c)}))
 		s.broker.newest.published = true

@@ -24,8 +24,18 @@ type World struct {
 	Keys    []Key
 	Bursts  []Burst
 	Faults  []Fault
+	// Following is nil unless some keys are rows of a followed database.
+	Following *Following
 	// Writes stop at Quiet. What follows lets every queue drain.
 	Quiet time.Duration
+}
+
+// Following is a database whose writers leave invalidation to the followers of its log.
+type Following struct {
+	// Delay is the time from a commit to the followers.
+	MaxLag, Delay time.Duration
+	// By are the members that run a follower. The first leads.
+	By []int
 }
 
 // Member is one instance's life.
@@ -47,6 +57,8 @@ type Key struct {
 	Every time.Duration
 	// Inputs are the earlier keys that its loader reads.
 	Inputs []int
+	// Followed keys are served under MaxLag, and their writers never call knell.
+	Followed bool
 }
 
 // CacheKind is one of the caches that every instance has.
@@ -127,6 +139,8 @@ const (
 	// Redate changes the stream's creation time and nothing else.
 	Redate FaultKind = "redate"
 	Pause  FaultKind = "pause"
+	// Behind holds up the followed database's log, by Delay at most.
+	Behind FaultKind = "behind"
 )
 
 func (f *Fault) ofLink() bool {
@@ -143,6 +157,8 @@ func (f *Fault) String() string {
 		where = fmt.Sprintf("shard %d", f.Server)
 	}
 	switch {
+	case f.Kind == Behind:
+		where = "the log"
 	case f.Kind == Pause:
 		where = fmt.Sprintf("i%d", f.Member)
 	case f.Member != Everyone:
@@ -183,6 +199,9 @@ func (w *World) String() string {
 		w.Settings, w.NATS, w.Shards, w.Timeout, w.Tombstones, w.LogBytes, w.StreamMessages)}
 	for i, m := range w.Members {
 		lines = append(lines, fmt.Sprintf("i%d: Redis %v and NATS %v away", i, m.RedisTrip, m.NATSTrip))
+	}
+	if w.Following != nil {
+		lines = append(lines, fmt.Sprintf("following: %+v", *w.Following))
 	}
 	for i, k := range w.Keys {
 		if len(k.Inputs) > 0 {
