@@ -66,13 +66,17 @@ func (b *backlog) take(n int) []*commit {
 type inbox struct {
 	mu sync.Mutex
 	backlog
-	filled signal
+	// filled is sent for every commit, and urgent for a heartbeat.
+	filled, urgent signal
 }
 
 func (in *inbox) put(c *commit) error {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	in.filled.send()
+	if c.beat != nil {
+		in.urgent.send()
+	}
 	return in.add(c)
 }
 

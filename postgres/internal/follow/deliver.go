@@ -52,12 +52,14 @@ func (s *session) deliver(ctx context.Context) error {
 				continue
 			}
 		}
+		began, waiting := time.Now(), len(d.commits)
 		moved, err := d.advance(ctx)
 		switch {
 		case err != nil:
 			return err
 		case moved:
 			pause = firstPause
+			s.inbox.gather(ctx, gatherTime(waiting-len(d.commits), len(d.commits), time.Since(began)))
 		case poll.Sleep(ctx, pause):
 			pause = min(2*pause, maxPause)
 		default:

@@ -75,7 +75,7 @@ func (s *session) run(ctx context.Context) (err error) {
 }
 
 func (s *session) follow(ctx context.Context) error {
-	s.report, s.inbox.filled = make(signal, 1), make(signal, 1)
+	s.report, s.inbox.filled, s.inbox.urgent = make(signal, 1), make(signal, 1), make(signal, 1)
 	s.inbox.limit = s.tuning.maxBacklog
 	s.beats.start()
 	resumeStamp := s.stamp(s.catalog.Load())
