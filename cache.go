@@ -22,14 +22,8 @@ import (
 // client, and is safe for concurrent use.
 type Cache[K comparable, V any] struct {
 	// A hit uses only these.
-	guard  *coherence.Guard
-	clock  *instance.Clock
-	l1     *l1.Store[entries.Entry[V]]
-	kind   keyKind
-	scope  entries.Scope
-	copies bool
-	bound  follow.Bound
-	l1Hits stripedCounter
+	hitPath
+	l1 *l1.Store[entries.Entry[V]]
 
 	client *Client
 	in     *instance.Instance
@@ -78,7 +72,9 @@ func newCache[K comparable, V any](client *Client, name string, opts Options[K, 
 	}
 	in := client.in
 	c := &Cache[K, V]{
-		guard: in.Guard, clock: &in.Clock, copies: opts.CopyOnRead || opts.Copy != nil, l1Hits: newStripedCounter(),
+		hitPath: hitPath{
+			guard: in.Guard, clock: &in.Clock, l1Hits: newStripedCounter(), copies: opts.CopyOnRead || opts.Copy != nil, immutable: opts.Immutable,
+		},
 		client: client, in: in, opts: opts, name: name, prefix: name + ":", shared: in.Shared() && !opts.LocalOnly,
 		fingerprint: fingerprint.Of(reflect.TypeFor[V](), opts.Codec.Name(), opts.Revision),
 		loads: loads.NewCache[*keyLoad[K, V]](client.scheduler, loads.Limits{

@@ -41,7 +41,7 @@ func (c *Cache[K, V]) lookUp(r ref[K]) (found *result[V], lapsed *entries.Entry[
 		return nil, nil
 	}
 	now := c.clock.Now()
-	leased := now < followedUntil && c.leased(view, e, now)
+	leased := now < followedUntil && c.leased(view, &e.Header, now)
 	fresh, alive := e.Judge(c.scope, now)
 	if !alive || (now >= fresh && (e.Absent || now >= fresh.Add(c.opts.grace()))) {
 		return nil, nil
@@ -84,7 +84,7 @@ func (c *Cache[K, V]) servable(r ref[K], found *result[V], window time.Duration)
 		again := c.residentNow(r)
 		return again != nil && again.Version == found.Version
 	}
-	return c.bound.Holds(now) && c.leased(c.guard.View(), &found.Entry, now) && c.verdictOn(r, found) != coherence.Dead
+	return c.bound.Holds(now) && c.leased(c.guard.View(), &found.Header, now) && c.verdictOn(r, found) != coherence.Dead
 }
 
 // verdictOn applies guard 4 to a result from L2 or a load, and to its inputs.

@@ -1,7 +1,6 @@
 package l1
 
 import (
-	"strings"
 	"sync/atomic"
 	"unsafe"
 )
@@ -11,14 +10,19 @@ type node struct {
 	// The store's lock guards these.
 	older, newer *node
 	bytes        int64
-	// earlier is how the key last left, if the history knew.
+	// earlier is how the key last left if the history knew, or inMain.
 	earlier departure
-	inMain  bool
+	hash    uint32
 
-	hash uint32
-	use  atomic.Uint32
-	key  string
+	// A key is in shortKey if it fits, which spares a read a cache miss.
+	longKey  *byte
+	keyLen   uint32
+	use      atomic.Uint32
+	shortKey [maxShortKey]byte
 }
+
+// inMain is no departure, and marks a node that has left the window.
+const inMain = ^departure(0)
 
 // entry is one allocation, so that a hit follows one pointer.
 type entry[V any] struct {
@@ -32,28 +36,6 @@ func valueOf[V any](n *node) *V {
 		return nil
 	}
 	return &(*entry[V])(unsafe.Pointer(n)).value
-}
-
-// newEntry copies the key, into the same allocation if it is short.
-func newEntry[V any](key string) *entry[V] {
-	switch {
-	case len(key) <= 16:
-		return withKey[V, [16]byte](key)
-	case len(key) <= 48:
-		return withKey[V, [48]byte](key)
-	}
-	return &entry[V]{node: node{key: strings.Clone(key)}}
-}
-
-func withKey[V any, Room [16]byte | [48]byte](key string) *entry[V] {
-	both := new(struct {
-		room Room
-		entry[V]
-	})
-	text := unsafe.Slice(&both.room[0], len(key))
-	copy(text, key)
-	both.key = unsafe.String(&both.room[0], len(key))
-	return &both.entry
 }
 
 // queue is a list of nodes in the order in which they were pushed.

@@ -62,7 +62,7 @@ func (p *policy) len() int     { return p.window.len + p.main.len }
 func (p *policy) bytes() int64 { return p.window.bytes + p.main.bytes }
 
 func (p *policy) queueOf(n *node) *queue {
-	if n.inMain {
+	if n.earlier == inMain {
 		return &p.main
 	}
 	return &p.window
@@ -101,7 +101,7 @@ func (p *policy) adapt(earlier departure) {
 // replace gives a node the place and the uses of an older one.
 func (p *policy) replace(old, n *node) {
 	q, older, newer := p.queueOf(old), old.older, old.newer
-	n.earlier, n.inMain = old.earlier, old.inMain
+	n.earlier = old.earlier
 	n.use.Store(old.use.Load())
 	q.remove(old)
 	q.insert(n, older, newer)
@@ -112,7 +112,7 @@ func (p *policy) remove(n *node, evicted bool) {
 	if evicted {
 		// A store that never fills has no history.
 		p.history.fit(p.len())
-		if how = leftWindow; n.inMain {
+		if how = leftWindow; n.earlier == inMain {
 			how = leftMain
 		}
 	}
@@ -139,7 +139,7 @@ func (p *policy) settle(b Budget) {
 
 func (p *policy) promote(n *node) {
 	p.window.remove(n)
-	n.inMain = true
+	n.earlier = inMain
 	p.main.push(n)
 }
 

@@ -7,7 +7,6 @@ package l1
 
 import (
 	"fmt"
-	"hash/maphash"
 	"iter"
 	"sync"
 )
@@ -45,22 +44,33 @@ const (
 // Store maps keys to values. It is safe for concurrent use. It copies the keys and values
 // that it is given, and returns pointers to its copies, which must not be changed.
 type Store[V any] struct {
-	seed   maphash.Seed
-	table  table
-	policy policy
-
+	core
 	mu        sync.Mutex
 	opts      Options[V]
 	evictions int64
 }
 
+// core is what a read needs, and does not depend on the type of the values.
+type core struct {
+	table  table
+	policy policy
+}
+
+func (c *core) get(key string) *node {
+	n, _ := c.table.find(key)
+	if n != nil {
+		c.policy.touch(n)
+	}
+	return n
+}
+
 // New returns an empty store.
 func New[V any](opts Options[V]) (*Store[V], error) {
-	s := &Store[V]{seed: maphash.MakeSeed(), opts: opts}
+	s := &Store[V]{opts: opts}
 	if err := s.check(opts.Budget); err != nil {
 		return nil, err
 	}
-	s.table.array.Store(&buckets{{}})
+	s.table.init()
 	return s, nil
 }
 
@@ -74,19 +84,14 @@ func (s *Store[V]) check(b Budget) error {
 	return nil
 }
 
-func (s *Store[V]) hash(key string) uint32 { return uint32(maphash.String(s.seed, key)) }
-
 // Get returns the key's value, or nil.
-func (s *Store[V]) Get(key string) *V {
-	n := s.table.find(key, s.hash(key))
-	if n != nil {
-		s.policy.touch(n)
-	}
-	return valueOf[V](n)
-}
+func (s *Store[V]) Get(key string) *V { return valueOf[V](s.get(key)) }
 
 // Peek is [Store.Get], but does not count as a use of the key.
-func (s *Store[V]) Peek(key string) *V { return valueOf[V](s.table.find(key, s.hash(key))) }
+func (s *Store[V]) Peek(key string) *V {
+	n, _ := s.table.find(key)
+	return valueOf[V](n)
+}
 
 // Set stores a value, and evicts others to make room. A value that outweighs the whole
 // budget is evicted at once.
@@ -112,16 +117,15 @@ const (
 // Update calls change with the key's value, or nil, and does as it says. No other write
 // comes in between. change may read the store but not change it.
 func (s *Store[V]) Update(key string, change func(old *V) (V, Op)) {
-	hash := s.hash(key)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	old := s.table.find(key, hash)
+	old, hash := s.table.find(key)
 	switch value, op := change(valueOf[V](old)); {
 	case op == Set:
-		e := newEntry[V](key)
-		e.hash, e.value = hash, value
+		e := &entry[V]{node{hash: hash}, value}
+		e.setKey(key)
 		if s.opts.Weigh != nil {
-			e.bytes = max(s.opts.Weigh(e.key, &e.value), 0)
+			e.bytes = max(s.opts.Weigh(e.key(), &e.value), 0)
 		}
 		s.put(old, &e.node)
 	case op == Delete && old != nil:
@@ -168,7 +172,7 @@ func (s *Store[V]) remove(n *node, why Removal) {
 
 func (s *Store[V]) removed(n *node, why Removal) {
 	if s.opts.OnRemove != nil {
-		s.opts.OnRemove(n.key, valueOf[V](n), why)
+		s.opts.OnRemove(n.key(), valueOf[V](n), why)
 	}
 }
 
@@ -178,7 +182,7 @@ func (s *Store[V]) removed(n *node, why Removal) {
 func (s *Store[V]) All() iter.Seq2[string, *V] {
 	return func(yield func(string, *V) bool) {
 		for n := range s.table.all() {
-			if !yield(n.key, valueOf[V](n)) {
+			if !yield(n.key(), valueOf[V](n)) {
 				return
 			}
 		}

@@ -1,6 +1,7 @@
 package l1
 
 import (
+	"encoding/binary"
 	"maps"
 	"math/rand/v2"
 	"strconv"
@@ -106,24 +107,72 @@ func TestTooHeavyAValueEvictsNoOther(t *testing.T) {
 	}
 }
 
+// oneHash makes all short keys collide whose head or tail is zero.
+func oneHash(t *table) { t.hasher.short = [3]uint64{} }
+
 // More nodes pass one bucket than it can count.
 func TestKeysWithOneHashAreAllFound(t *testing.T) {
-	var tab table
-	tab.array.Store(&buckets{{}})
-	nodes := make([]node, 600)
-	for i := range nodes {
-		nodes[i].key = strconv.Itoa(i)
-		tab.add(&nodes[i])
-		tab.fit(i + 1)
+	const keys = 600
+	s := newStore(t, Options[int]{Budget: Budget{Entries: keys}})
+	oneHash(&s.table)
+	key := func(i int) string { return strings.Repeat("\x00", 12) + strconv.Itoa(i) }
+	for i := range keys {
+		s.Set(key(i), i)
 	}
-	for i := range nodes {
-		for _, n := range []*node{&nodes[i], &nodes[len(nodes)-1]} {
-			if tab.find(n.key, 0) != n {
-				t.Fatalf("%s is lost after %d removals", n.key, i)
+	if passed := s.table.array.Load().at(0, 0).marks.Load() / onePassed; passed != maxPassed {
+		t.Fatalf("only %d keys collide", passed)
+	}
+	for i := range keys {
+		for _, want := range []int{i, keys - 1} {
+			if v := s.Get(key(want)); v == nil || *v != want {
+				t.Fatalf("%d is lost after %d removals", want, i)
 			}
 		}
-		if tab.remove(&nodes[i]); tab.find(nodes[i].key, 0) != nil {
+		if s.Delete(key(i)); s.Get(key(i)) != nil {
 			t.Fatalf("%d is found after its removal", i)
+		}
+	}
+}
+
+func TestEveryByteOfAKeyCounts(t *testing.T) {
+	keys := []string{""}
+	for length := 1; length <= 2*maxShortKey; length++ {
+		zeros := strings.Repeat("\x00", length)
+		keys = append(keys, zeros)
+		for i := range length {
+			keys = append(keys, zeros[:i]+"\x80"+zeros[i+1:])
+		}
+	}
+	s := newStore(t, Options[string]{Budget: Budget{Entries: len(keys)}})
+	oneHash(&s.table)
+	for _, key := range keys {
+		s.Set(key, key)
+	}
+	for _, key := range keys {
+		if v := s.Get(key); v == nil || *v != key {
+			t.Fatalf("%q gave another's value, or none", key)
+		}
+	}
+}
+
+// Integers and counters differ in few bits.
+func TestSimilarKeysSpread(t *testing.T) {
+	const keys = 20_000
+	for name, key := range map[string]func(int) string{
+		"text":      func(i int) string { return "key-" + strconv.Itoa(i) },
+		"low bits":  func(i int) string { return string(binary.LittleEndian.AppendUint64(nil, uint64(i))) },
+		"high bits": func(i int) string { return string(binary.LittleEndian.AppendUint64(nil, uint64(i)<<48)) },
+	} {
+		s, steps := newStore(t, Options[int]{Budget: Budget{Entries: keys}}), 0
+		for i := range keys {
+			s.Set(key(i), i)
+		}
+		for n := range s.table.all() {
+			passed, _ := s.table.array.Load().locate(n)
+			steps += passed
+		}
+		if steps > keys/5 {
+			t.Errorf("%s: %d keys passed %d full buckets", name, keys, steps)
 		}
 	}
 }

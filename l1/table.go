@@ -1,9 +1,11 @@
 package l1
 
 import (
+	"hash/maphash"
 	"iter"
 	"math/bits"
 	"sync/atomic"
+	"unsafe"
 )
 
 const (
@@ -40,26 +42,45 @@ func firstSlot(set uint64) int { return bits.TrailingZeros64(set) >> 3 }
 // A node never moves within an array, so a reader cannot miss a key that stays. An
 // array that was replaced never changes again, so a reader who still has it sees the
 // table as it was at a moment during the call.
-type table struct{ array atomic.Pointer[buckets] }
+type table struct {
+	array  atomic.Pointer[buckets]
+	hasher hasher
+}
 
 // buckets has a length that is a power of two.
 type buckets []bucket
 
-func (t *table) find(key string, hash uint32) *node {
+func (t *table) init() {
+	t.hasher = newHasher()
+	t.array.Store(&buckets{{}})
+}
+
+// find returns the key's node or nil, and its hash.
+func (t *table) find(key string) (_ *node, hash uint32) {
+	var keyHead, keyTail uint64
+	length, short := len(key), isShort(key)
+	if short {
+		keyHead, keyTail = head(unsafe.StringData(key), length), tail(unsafe.StringData(key), length)
+		hash = t.hasher.ofWords(keyHead, keyTail, length)
+	} else {
+		hash = uint32(maphash.String(t.hasher.long, key))
+	}
 	all, mark := *t.array.Load(), markOf(hash)
 	for step := range len(all) {
 		b := all.at(hash, step)
 		marks := b.marks.Load()
 		for set := matches(marks, mark); set != 0; set &= set - 1 {
-			if n := b.slots[firstSlot(set)].Load(); n != nil && n.key == key {
-				return n
+			switch n := b.slots[firstSlot(set)].Load(); {
+			case n == nil || int(n.keyLen) != length:
+			case short && head(&n.shortKey[0], length) == keyHead && tail(&n.shortKey[0], length) == keyTail, !short && n.key() == key:
+				return n, hash
 			}
 		}
 		if marks < onePassed {
 			break
 		}
 	}
-	return nil
+	return nil, hash
 }
 
 func (all buckets) at(hash uint32, step int) *bucket { return &all[(int(hash)+step)&(len(all)-1)] }
