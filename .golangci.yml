@@ -95,12 +95,18 @@ linters:
         tiers:
           files:
             - "${config-path}/{bus,codec,l1,l2,negcache,tagindex}/**"
-            - "${config-path}/internal/natsio/**"
+            - "${config-path}/internal/{entries,natsio,split}/**"
             - "!$test"
           deny:
             - { pkg: github.com/knell/knell$, desc: the root package builds on the tiers }
             - { pkg: github.com/knell/knell/snapshot, desc: it builds on the root package }
             - { pkg: github.com/knell/knell/internal/instance, desc: it builds on the tiers }
+        l1:
+          files:
+            - "${config-path}/l1/**"
+            - "!$test"
+          list-mode: strict
+          allow: [$gostd]
         coherence:
           files:
             - "${config-path}/coherence/**"

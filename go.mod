@@ -14,7 +14,6 @@ require (
 	github.com/jackc/pglogrepl v0.0.0-20251213150135-2e8d0df862c1
 	github.com/jackc/pgx/v5 v5.13.0
 	github.com/klauspost/compress v1.20.5
-	github.com/maypok86/otter/v2 v2.4.0
 	github.com/mdelapenya/tlscert v0.2.0
 	github.com/minio/highwayhash v1.0.4
 	github.com/moby/moby/api v1.56.1

@@ -89,23 +89,31 @@ func taggedHits(l *lab) error {
 	client := l.open(knell.Config{Namespace: "tagged"})
 	request, cancel := requestContext(l.ctx)
 	defer cancel()
-	for _, size := range []struct {
-		entries int
-		name    string
-	}{{keyCount, "10,000"}, {1_000_000, "1,000,000"}} {
+	for n, size := range []struct {
+		entries      int
+		name, prefix string
+	}{
+		{keyCount, "10,000 entries", ""},
+		// L1 keeps a key of more than 16 bytes apart from its entry.
+		{keyCount, "10,000 keys of 37 to 40 bytes", strings.Repeat("p", 32)},
+		{1_000_000, "1,000,000 entries", ""},
+	} {
 		k := zipf(size.entries)
-		c, otterHit := filledLocally(l, client, fmt.Sprint("c", size.entries), k), l.otterHit(k)
+		for i, name := range k.names {
+			k.names[i] = size.prefix + name
+		}
+		c, otterHit := filledLocally(l, client, fmt.Sprint("c", n), k), l.otterHit(k)
 		inRequest := func(i int) error { return nonEmpty(c.Get(request, k.name(i))) }
 		for threads := 1; threads <= 2; threads++ {
 			turn := func(op func(int) error) contender { return l.timed(threads, hitStride, op) }
 			s := l.compare(turn(l.knellHit(c, k)), l.whileLoading(client, turn(inRequest)), turn(otterHit))
-			work := fmt.Sprintf("L1 hit, 2 tags, %s entries, %s", size.name, threadCount(threads))
+			work := fmt.Sprintf("L1 hit, 2 tags, %s, %s", size.name, threadCount(threads))
 			l.report.add(row{work, "otter with expiry", duration, s[0].median(), s[2].median(), 1})
 			l.report.add(row{work + ", in a request during loads", "otter with expiry", duration, s[1].median(), s[2].median(), 1.2})
 		}
 		l.whileLoading(client, func() []float64 {
 			allocations := testing.AllocsPerRun(10_000, func() { check(inRequest(0)) })
-			l.report.count("L1 hit, 2 tags, "+size.name+" entries, in a request during loads", allocations, "allocations", 0)
+			l.report.count("L1 hit, 2 tags, "+size.name+", in a request during loads", allocations, "allocations", 0)
 			return nil
 		})()
 		if s := c.Stats(); s.Misses != int64(size.entries) {

@@ -66,8 +66,8 @@ func hitRatios(l *lab) error {
 			}
 		}
 		ours, theirs := 100*float64(c.Stats().L1Hits)/ratioReads, 100*float64(otterHits)/ratioReads
-		fmt.Fprintf(l.report.out, "| L1 hit ratio, %s | %.1f%% | otter | %.1f%% | %+.1f points | %s |\n",
-			w.name, ours, theirs, ours-theirs, verdict(true, "-1", ours-theirs >= -1))
+		l.report.print(ratiosHeader, "L1 hit ratio, "+w.name, fmt.Sprintf("%.1f%%", ours), "otter", fmt.Sprintf("%.1f%%", theirs),
+			fmt.Sprintf("%+.1f points", ours-theirs), verdict(true, "-1", ours-theirs >= -1))
 	}
 	return nil
 }

@@ -23,6 +23,7 @@ import (
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/nameforms"
 	"github.com/knell/knell/internal/puback"
+	"github.com/knell/knell/internal/split"
 	"github.com/knell/knell/internal/traceparent"
 )
 
@@ -103,7 +104,7 @@ func (p *Publisher) Publish(ctx context.Context, r Request) error {
 	if err := change.Validate(); err != nil {
 		return err
 	}
-	chunks := coherence.Pack(nameforms.Expand(change))
+	chunks := split.Chunks(nameforms.Expand(change))
 	for i, chunk := range chunks {
 		err := p.sendInParts(ctx, chunk)
 		if err != nil && len(chunks) > 1 {

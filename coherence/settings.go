@@ -20,11 +20,12 @@ type Settings struct {
 	Strict       bool
 }
 
-// Limits of the settings.
+// MaxPartitions is the most that a namespace can have.
+const MaxPartitions = 1024
+
 const (
-	MaxPartitions   = 1024
-	MinMaxStaleness = 10 * time.Millisecond
-	MaxMaxStaleness = 24 * time.Hour
+	minMaxStaleness = 10 * time.Millisecond
+	maxMaxStaleness = 24 * time.Hour
 )
 
 // Validate names the first setting that is out of range.
@@ -32,8 +33,8 @@ func (s Settings) Validate() error {
 	if s.Partitions < 1 || s.Partitions > MaxPartitions {
 		return limits.Invalidf("Partitions %d: the range is 1 to %d", s.Partitions, MaxPartitions)
 	}
-	if s.MaxStaleness < MinMaxStaleness || s.MaxStaleness > MaxMaxStaleness {
-		return limits.Invalidf("MaxStaleness %v: the range is %v to %v", s.MaxStaleness, MinMaxStaleness, MaxMaxStaleness)
+	if s.MaxStaleness < minMaxStaleness || s.MaxStaleness > maxMaxStaleness {
+		return limits.Invalidf("MaxStaleness %v: the range is %v to %v", s.MaxStaleness, minMaxStaleness, maxMaxStaleness)
 	}
 	return nil
 }
@@ -80,9 +81,3 @@ func (s Settings) Agree(recorded string) error {
 	}
 	return fmt.Errorf("%w: %s", ErrSettings, strings.Join(diffs, "; "))
 }
-
-// Interval is the time between renewals.
-func (s Settings) Interval() time.Duration { return min(s.MaxStaleness/4, time.Second) }
-
-// Grace is how long a sender or committer has before others do its work.
-func (s Settings) Grace() time.Duration { return s.Interval() / 4 }

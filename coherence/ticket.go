@@ -7,10 +7,10 @@ type Ticket struct {
 	base, tick uint64
 }
 
-// Basis is the basis of a value loaded without asking Redis.
+// Basis is the basis of a value loaded without asking a shared store.
 func (k Ticket) Basis() Basis { return Basis{k.base + k.Seq, k.tick} }
 
-// At moves the ticket to a position that Redis has since reported. It fails for
+// At moves the ticket to a position that a shared store has since reported. It fails for
 // another epoch, and for a head behind what was known before asking: both mean
 // that the reply is from another history.
 func (k Ticket) At(pos Position) (Ticket, bool) {

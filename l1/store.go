@@ -27,7 +27,7 @@ type Options[V any] struct {
 	Budget Budget
 	// Weigh returns an entry's bytes. A budget with Bytes needs it.
 	Weigh func(key string, value *V) int64
-	// OnRemove, if set, is told of each value that has left the store.
+	// OnRemove, if set, is told of each value that leaves, once no new read can find it.
 	OnRemove func(key string, value *V, why Removal)
 }
 

@@ -40,7 +40,11 @@ func TestBadBudgetsAreRefused(t *testing.T) {
 func TestStoreAgreesWithAMap(t *testing.T) {
 	r, model, budget := rand.New(rand.NewPCG(1, 2)), map[string]int{}, Budget{Entries: 300}
 	var removed [3]int64
-	s := newStore(t, Options[int]{Budget: budget, Weigh: weighInt, OnRemove: func(key string, v *int, why Removal) {
+	var s *Store[int]
+	s = newStore(t, Options[int]{Budget: budget, Weigh: weighInt, OnRemove: func(key string, v *int, why Removal) {
+		if s.Peek(key) == v {
+			t.Fatalf("%q can still be read", key)
+		}
 		if removed[why]++; why == Evicted {
 			if model[key] != *v {
 				t.Fatalf("%q was evicted with %d, and held %d", key, *v, model[key])

@@ -55,7 +55,7 @@ func New(rdb redis.UniversalClient, opts Options) *Store {
 	// Both must reach back to where an instance without NATS stands: one renewal
 	// behind, and the round trips to read the head, the log, and then to fill. A tag
 	// counts in every partition.
-	n, reach := opts.Settings.Partitions, limits.NamesIn(opts.Settings.Interval()+3*limits.RoundTrip)
+	n, reach := opts.Settings.Partitions, limits.NamesIn(limits.RenewalInterval(opts.Settings.MaxStaleness)+3*limits.RoundTrip)
 	s := &Store{
 		rdb: rdb, inner: unwrap(rdb), opts: opts, settings: opts.Settings.String(),
 		maxTombstones: max(65536/n, reach), logHalf: max(4<<20/n, reach*limits.NameBytes),

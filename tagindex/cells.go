@@ -1,7 +1,6 @@
 // Package tagindex makes invalidating a tag cost the same whatever its size.
-// Entries depend on one small record per tag, a cell in L1 and a stamp in L2,
-// and invalidating the tag changes only that record. A separate index of
-// members serves listing, and safety never rests on it.
+// Entries depend on one small record per tag, a [Cell] in memory and a [Stamp] in
+// a shared store, and invalidating the tag changes only that record.
 package tagindex
 
 import (
@@ -36,8 +35,8 @@ func (a *atomicCause) join(c coherence.Cause) {
 // Tag returns the tag that the cell stands for.
 func (c *Cell) Tag() string { return c.tag }
 
-// Clear reports whether nothing newer than b has touched the cell.
-func (c *Cell) Clear(b coherence.Basis) bool { return !c.either.hits(b) }
+// Untouched reports whether nothing newer than b has touched the cell.
+func (c *Cell) Untouched(b coherence.Basis) bool { return !c.either.hits(b) }
 
 // Judge returns the verdict on a value and, if it is expired, since when.
 func (c *Cell) Judge(b coherence.Basis) (coherence.Verdict, coherence.Instant) {
@@ -50,7 +49,7 @@ func (c *Cell) Judge(b coherence.Basis) (coherence.Verdict, coherence.Instant) {
 	return coherence.Valid, 0
 }
 
-// Strike records an invalidation. Calls must not overlap.
+// Strike records an invalidation, or with soft an expiry at now. Calls must not overlap.
 func (c *Cell) Strike(cause coherence.Cause, soft bool, now coherence.Instant) {
 	into := &c.hard
 	if soft {
@@ -62,7 +61,8 @@ func (c *Cell) Strike(cause coherence.Cause, soft bool, now coherence.Instant) {
 }
 
 // Cells holds one partition's cells, each for as long as an entry refers to it.
-// The zero value is ready for use.
+// The zero value is ready, and it is safe for concurrent use. A tag with no cell
+// leaves no trace of a strike, so a load that is running needs a [coherence.Guard].
 type Cells struct {
 	mu    sync.Mutex
 	byTag map[string]*Cell

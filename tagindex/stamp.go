@@ -8,7 +8,7 @@ import (
 )
 
 // Stamp is a tag's record in one partition of L2. Invalidating the tag deletes
-// it, and the next entry to carry the tag gives birth to a new one.
+// it, and the next entry to carry the tag makes a new one.
 type Stamp struct {
 	Epoch coherence.Epoch
 	// Born is the head's sequence when the stamp was made.
@@ -20,7 +20,7 @@ type Stamp struct {
 }
 
 // ParseStamp reads "<epoch> <born> <soft> <softAt>". Anything else, the empty
-// string included, gives the zero Stamp, which vouches for nothing.
+// string included, gives the zero Stamp, under which no entry is alive.
 func ParseStamp(raw string) Stamp {
 	var numbers [4]uint64
 	base := 16

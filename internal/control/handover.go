@@ -7,6 +7,7 @@ import (
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/nameforms"
+	"github.com/knell/knell/internal/split"
 )
 
 var errNoBus = errors.New("not configured")
@@ -84,7 +85,7 @@ func (m *Machine) advanceHandOver() {
 		m.endHandOver(&h.waiting, nil)
 		return
 	}
-	requests, encoded := m.stream.fitRequests(coherence.Pack(changes...))
+	requests, encoded := m.stream.fitRequests(split.Chunks(changes...))
 	var messages []Outgoing
 	for _, data := range encoded {
 		messages = append(messages, Outgoing{Subject: m.cfg.Subjects.Requests(), Data: data})

@@ -31,6 +31,7 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/l2"
 )
 
@@ -58,6 +59,12 @@ type Config struct {
 	// Seed decides the jitter and the names of operations.
 	Seed uint64
 }
+
+// Interval is the time between renewals.
+func (c *Config) Interval() time.Duration { return limits.RenewalInterval(c.MaxStaleness) }
+
+// Grace is how long a sender or committer has before others do its work.
+func (c *Config) Grace() time.Duration { return c.Interval() / 4 }
 
 // Machine is not safe for concurrent use, but its queries change nothing.
 type Machine struct {

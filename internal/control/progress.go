@@ -5,6 +5,7 @@ import (
 	"math"
 
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/split"
 	"github.com/knell/knell/l2"
 )
 
@@ -158,7 +159,7 @@ func (m *Machine) skipThrough(msg sighting) bool {
 func (m *Machine) takeRequest(msg Message) {
 	s, at, own := &m.stream, sighting{msg.Seq, msg.Time}, m.hearBack(msg)
 	for _, p := range m.parts {
-		c := msg.Request.In(p.index, len(m.parts))
+		c := split.In(msg.Request, p.index, len(m.parts))
 		if c.Empty() || s.covers(p.progress.done, msg.Seq, at) {
 			continue
 		}
@@ -180,7 +181,7 @@ func (m *Machine) takeRequest(msg Message) {
 // be no chance to read it again.
 func (m *Machine) takeUnplaced(request coherence.Change, as debtKind) {
 	for _, p := range m.parts {
-		if c := request.In(p.index, len(m.parts)); !c.Empty() {
+		if c := split.In(request, p.index, len(m.parts)); !c.Empty() {
 			m.emit(Strike{Partition: p.index, Change: c})
 			m.record(&p.ledger.heard, debt{Change: c, kind: as, first: 1, last: unplaced})
 		}

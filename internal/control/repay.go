@@ -7,6 +7,7 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/split"
 	"github.com/knell/knell/l2"
 )
 
@@ -148,7 +149,7 @@ func (m *Machine) planRepayment(p *partition) {
 		r.paying, room = append(r.paying, d.serial), room-d.Len()
 	}
 	for i, changes := range [][]coherence.Change{plain, relayed} {
-		for _, c := range coherence.Pack(changes...) {
+		for _, c := range split.Chunks(changes...) {
 			r.todo = append(r.todo, m.prepare(c, i == 1))
 		}
 	}
@@ -163,7 +164,7 @@ func (m *Machine) planRepayment(p *partition) {
 		// Clearing everything covers all that is stored, read or not.
 		changes[i], through, r.paying = d.Change, max(through, d.last), append(r.paying, d.serial)
 	}
-	for _, c := range coherence.Pack(changes...) {
+	for _, c := range split.Chunks(changes...) {
 		next := m.prepare(c, false)
 		next.FirstRequest, next.Through.Stream = max(placed[0].first, told.Seq+1), s.consumed.Stream
 		r.todo = append(r.todo, next)

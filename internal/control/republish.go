@@ -7,6 +7,7 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/split"
 	"github.com/knell/knell/l2"
 )
 
@@ -110,7 +111,7 @@ func (o *outbox) restart(old, epoch coherence.Epoch) []coherence.Change {
 		}
 	}
 	o.epoch, o.heard, o.forgot, o.head, o.horizon = epoch, run{}, 0, 0, 0
-	return coherence.Pack(unheard...)
+	return split.Chunks(unheard...)
 }
 
 func (m *Machine) announce(p *partition, retired coherence.Epoch) {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/split"
 	"github.com/knell/knell/l2"
 )
 
@@ -70,8 +71,8 @@ type commits struct {
 
 func (in Invalidate) step(m *Machine) {
 	if w := m.beginWrite(in.ID, in.Change, in.Origin); w != nil {
-		for _, c := range coherence.Pack(in.Change) {
-			if c.Spreads() && len(m.parts) > 1 {
+		for _, c := range split.Chunks(in.Change) {
+			if split.Spreads(c) && len(m.parts) > 1 {
 				m.enqueue(m.parts[0], piece{Change: c, w: w, whole: &c})
 			} else {
 				m.spread(m.parts, piece{Change: c, w: w})
@@ -120,7 +121,7 @@ func (m *Machine) spread(parts []*partition, pc piece) {
 }
 
 func (m *Machine) enqueue(p *partition, pc piece) {
-	if pc.Change = pc.In(p.index, len(m.parts)); pc.Empty() {
+	if pc.Change = split.In(pc.Change, p.index, len(m.parts)); pc.Empty() {
 		return
 	}
 	pc.w.open++
@@ -162,10 +163,10 @@ func (m *Machine) advanceCommits(p *partition) {
 	}
 	c.sending, c.queue = c.queue[:len(changes):len(changes)], c.queue[len(changes):]
 	origin.Sent = c.sending[0].w.origin.Sent
-	for _, change := range coherence.Pack(changes...) {
+	for _, change := range split.Chunks(changes...) {
 		e := m.cfg.Event(change, origin)
 		inv := l2.Invalidation{Change: change, Payload: e.Payload()}
-		if p.index == 0 && len(m.parts) > 1 && change.Spreads() {
+		if p.index == 0 && len(m.parts) > 1 && split.Spreads(change) {
 			inv.Op = coherence.Epoch(m.rand.Uint64()).String()
 		}
 		c.sent = append(c.sent, pendingCommit{Invalidation: inv})
@@ -301,9 +302,9 @@ func (m *Machine) abandonWrite(w *write, cause error) {
 		return
 	}
 	// Packing copies the names, which are the caller's again once it has its answer.
-	for _, chunk := range coherence.Pack(w.change) {
+	for _, chunk := range split.Chunks(w.change) {
 		for _, p := range m.parts {
-			if c := chunk.In(p.index, len(m.parts)); !c.Empty() && w.uncommitted > 0 {
+			if c := split.In(chunk, p.index, len(m.parts)); !c.Empty() && w.uncommitted > 0 {
 				m.owe(p, c)
 			}
 		}

@@ -130,7 +130,7 @@ func (s *Set) untouched() bool {
 	if s.cleanAt.Load() == count {
 		return true
 	}
-	if s.floor != coherence.Valid || slices.ContainsFunc(s.links, func(l link) bool { return !l.Clear(l.basis) }) {
+	if s.floor != coherence.Valid || slices.ContainsFunc(s.links, func(l link) bool { return !l.Untouched(l.basis) }) {
 		return false
 	}
 	s.cleanAt.Store(count)

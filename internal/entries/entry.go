@@ -88,11 +88,11 @@ type Scope []tagindex.Cell
 // is newer than the entry.
 func (h *Header) Untouched(scope Scope) bool {
 	for _, c := range h.cells.all() {
-		if !c.Clear(h.Basis) {
+		if !c.Untouched(h.Basis) {
 			return false
 		}
 	}
-	return scope[h.Partition].Clear(h.Basis) && h.Inputs.Untouched()
+	return scope[h.Partition].Untouched(h.Basis) && h.Inputs.Untouched()
 }
 
 // Judge reports whether the entry is alive at now, and when it turns or turned stale.

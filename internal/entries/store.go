@@ -54,6 +54,7 @@ func (c *core) charge(h *Header) {
 	c.batches.count(h.Inputs, 1)
 }
 
+// removed must come after the entry has left, since strikes may miss the cells that it gives back.
 func (c *core) removed(key string, h *Header, why l1.Removal) {
 	if why != l1.Replaced {
 		c.noteLoss(key, h)

@@ -1,6 +1,7 @@
 package entries
 
 import (
+	"slices"
 	"testing"
 
 	"github.com/knell/knell/coherence"
@@ -67,5 +68,24 @@ func TestCopiesKeepTheirCells(t *testing.T) {
 	s.Sweep(60)
 	if usage := s.Usage(); usage != (l1.Usage{}) || cells.Len() != 0 {
 		t.Fatalf("left over: %+v and %d cells", usage, cells.Len())
+	}
+}
+
+// Up to two cells are held in another way than more.
+func TestEachTagKillsItsEntry(t *testing.T) {
+	names := []string{"a", "b", "c", "d"}
+	for count := 1; count <= len(names); count++ {
+		for _, tag := range names[:count] {
+			s, cells := newStore(t)
+			s.Put("k", entry("value", 1, 1, 1), names[:count], 1)
+			e := s.Find("k")
+			if !slices.Equal(e.Tags(), names[:count]) || !e.Untouched(s.Scope()) {
+				t.Fatalf("stored with %d tags: it has %v, or was touched", count, e.Tags())
+			}
+			cells.Strike([]string{tag}, coherence.Cause{Seq: 6}, false, 2)
+			if s.Sweep(2); e.Untouched(s.Scope()) || s.Find("k") != nil || cells.Len() != 0 {
+				t.Errorf("%s, one of %d tags, left the entry or %d cells", tag, count, cells.Len())
+			}
+		}
 	}
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/misses"
+	"github.com/knell/knell/l1"
 )
 
 // Storing an entry removes its key's note, so a note is newer than any entry that is there.
@@ -16,15 +17,17 @@ func noteHash(key string) uint32 { return uint32(maphash.String(noteSeed, key)) 
 // Why returns what the store knows of why it has nothing fresh under id.
 func (s *Store[V]) Why(id string, now coherence.Instant) misses.Cause {
 	key, _ := s.keys.key(id, new(Packed))
-	// The entry is looked up first, since one that leaves meanwhile leaves a note.
-	e := s.L1.Peek(key)
-	if note, ok := s.notes.Find(noteHash(key)); ok {
-		return note.At(now)
-	}
-	if e == nil {
-		return misses.NeverLoaded
-	}
-	return s.blame(&e.Header).At(now)
+	cause := misses.NeverLoaded
+	// Outside L1's lock, an entry may have left and have no note yet.
+	s.L1.Update(key, func(e *Entry[V]) (none Entry[V], _ l1.Op) {
+		if note, ok := s.notes.Find(noteHash(key)); ok {
+			cause = note.At(now)
+		} else if e != nil {
+			cause = s.blame(&e.Header).At(now)
+		}
+		return none, l1.Keep
+	})
+	return cause
 }
 
 // Note records why a load has left nothing under id.

@@ -78,7 +78,7 @@ func (o *Options) complete(ctx context.Context) error {
 	} else if err := o.reconcile(ctx); err != nil {
 		return err
 	}
-	o.Tuning.Tick = cmp.Or(o.Tuning.Tick, o.Interval())
+	o.Tuning.Tick = cmp.Or(o.Tuning.Tick, limits.RenewalInterval(o.MaxStaleness))
 	if o.Logger == nil {
 		o.Logger = slog.New(slog.DiscardHandler)
 	}

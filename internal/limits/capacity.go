@@ -15,3 +15,8 @@ const (
 
 // NamesIn returns how many names may be invalidated in d.
 func NamesIn(d time.Duration) int { return int(d / (time.Second / NamesPerSecond)) }
+
+// RenewalInterval is the time between the renewals of a lease.
+func RenewalInterval(maxStaleness time.Duration) time.Duration {
+	return min(maxStaleness/4, time.Second)
+}

@@ -7,6 +7,7 @@ import (
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/internal/follow"
+	"github.com/knell/knell/internal/split"
 )
 
 const (
@@ -139,7 +140,7 @@ func (f *follower) invalidateArrived() {
 			changes = append(changes, entry.change)
 		}
 	}
-	for _, c := range coherence.Pack(slices.DeleteFunc(changes, coherence.Change.Empty)...) {
+	for _, c := range split.Chunks(slices.DeleteFunc(changes, coherence.Change.Empty)...) {
 		if !f.runs() || s.call(f.instance, c, func() control.Done { return f.invalidate(c) }).Err != nil {
 			s.sleep(beatEvery)
 			return

@@ -106,7 +106,7 @@ func features(o types.Object) (lines []string) {
 // The linter sees only direct imports.
 func TestWhatTheLibraryLinks(t *testing.T) {
 	heavy := []string{"nats-server", "miniredis", "testcontainers", "spf13", "prometheus", "protobuf"}
-	for pkg, banned := range map[string][]string{module: heavy, module + "/bus": append(heavy, "go-redis", "otter")} {
+	for pkg, banned := range map[string][]string{module: heavy, module + "/bus": append(heavy, "go-redis")} {
 		linked := goList(t, "-deps", pkg)
 		if !slices.Contains(linked, "github.com/nats-io/nats.go") {
 			t.Errorf("%s links only %v", pkg, linked)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/poll"
+	"github.com/knell/knell/internal/split"
 	"github.com/knell/knell/postgres/internal/decode"
 )
 
@@ -165,7 +166,7 @@ func (d *delivery) invalidate(ctx context.Context, commits []*commit) (n int, er
 
 // merge returns at most a hard change and a soft one, with no name twice.
 func merge(changes []coherence.Change) (merged []coherence.Change) {
-	for _, chunk := range coherence.Pack(changes...) {
+	for _, chunk := range split.Chunks(changes...) {
 		if len(merged) == 0 || merged[len(merged)-1].Soft != chunk.Soft {
 			merged = append(merged, chunk)
 			continue

@@ -14,6 +14,7 @@ import (
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/nameforms"
+	"github.com/knell/knell/internal/split"
 )
 
 const (
@@ -79,7 +80,7 @@ func (p *Purge) Arguments(s Syntax, args []string) ([]string, error) {
 // Change invalidates what c names, in as many batches as it takes.
 func (p *Purge) Change(ctx context.Context, c coherence.Change) error {
 	c.Soft = p.Soft
-	for _, batch := range coherence.Pack(c) {
+	for _, batch := range split.Chunks(c) {
 		if err := p.send(ctx, batch); err != nil {
 			return err
 		}
@@ -115,7 +116,7 @@ func (p *Purge) Explain(err error) error {
 func (p *Purge) send(ctx context.Context, c coherence.Change) error {
 	parts := []coherence.Change{c}
 	if all := nameforms.Expand(c); all.Len() > c.Len() {
-		parts = coherence.Pack(all)
+		parts = split.Chunks(all)
 	}
 	queued := false
 	for _, part := range parts {
