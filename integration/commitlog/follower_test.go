@@ -140,14 +140,14 @@ func (f *fleet) clears(cause string) (n int64) {
 	return n
 }
 
-// roles fails unless one follower is active and one stands by, both caught up.
-func (f *fleet) roles() (active, standby *follower, err error) {
-	active, standby = f.followers[0], f.followers[1]
+// roles fails unless both followers hold a slot and have caught up. After a lapse both may be active for a minute.
+func (f *fleet) roles() (active, second *follower, err error) {
+	active, second = f.followers[0], f.followers[1]
 	if active.status().State != "active" {
-		active, standby = standby, active
+		active, second = second, active
 	}
-	if a, s := active.status(), standby.status(); a.State != "active" || s.State != "standby" || max(a.Lag, s.Lag) > maxLag {
+	if a, s := active.status(), second.status(); a.State != "active" || (s.State != "standby" && s.State != "active") || max(a.Lag, s.Lag) > maxLag {
 		err = fmt.Errorf("the followers are %+v and %+v", a, s)
 	}
-	return active, standby, err
+	return active, second, err
 }

@@ -29,8 +29,8 @@ func TestMain(m *testing.M) {
 		fmt.Fprintln(os.Stderr, serveFollower(config))
 		os.Exit(1)
 	}
-	// A fleet mostly waits for the bound to pass. The command line still overrides this.
-	if err := flag.Set("test.parallel", fmt.Sprint(len(scenarios))); err != nil {
+	// A fleet takes a quarter of a core. The command line still overrides this.
+	if err := flag.Set("test.parallel", "3"); err != nil {
 		panic(err)
 	}
 	testenv.Main(m)

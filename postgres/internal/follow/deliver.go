@@ -29,6 +29,8 @@ type delivery struct {
 	leader uint32
 	// progressed is when the leader was last seen to do some of the backlog.
 	progressed time.Time
+	// looked is when standBy last ran, which it does at each heartbeat.
+	looked time.Time
 	// leadUntil keeps this follower from making way for a peer that has let it down.
 	leadUntil time.Time
 	// replicaBroke is set from a replica's failure until the clear that follows. If
@@ -37,7 +39,8 @@ type delivery struct {
 }
 
 func (s *session) deliver(ctx context.Context) error {
-	d := &delivery{session: s, backlog: backlog{limit: s.tuning.maxBacklog}, leader: s.peer.view().process, progressed: time.Now()}
+	now := time.Now()
+	d := &delivery{session: s, backlog: backlog{limit: s.tuning.maxBacklog}, leader: s.peer.view().process, progressed: now, looked: now}
 	for pause := firstPause; ; {
 		for _, c := range s.inbox.drain() {
 			if err := d.add(c); err != nil {
@@ -73,6 +76,11 @@ func (s *session) deliver(ctx context.Context) error {
 // rest. Both may for a moment, which costs misses and nothing else.
 func (d *delivery) standBy() {
 	peer, now := d.peer.view(), time.Now()
+	// While this process was paused it could see no progress, so that time does not count against the leader.
+	if paused := now.Sub(d.looked) - d.tuning.takeover/4; paused > 0 {
+		d.progressed = d.progressed.Add(paused)
+	}
+	d.looked = now
 	if d.leader == 0 {
 		// Only a peer that works for itself gets ahead.
 		if confirmed := pglogrepl.LSN(d.confirmed.Load()); d.slot.first || confirmed == 0 || !peer.moved || peer.latest <= confirmed || now.Before(d.leadUntil) {
