@@ -37,8 +37,8 @@ type Config struct {
 	// Rules is the text of a rules file, and RulesName what errors call it.
 	Rules     []byte
 	RulesName string
-	// PermanentSlot keeps the caches through a restart of every follower, or of the
-	// database. While no follower runs, the database keeps all of its log.
+	// PermanentSlot keeps the caches through a restart of every follower, or a clean
+	// one of the database. While no follower runs, the database keeps all of its log.
 	PermanentSlot bool
 	// StartDegraded lets Follow succeed while a database is out of reach.
 	StartDegraded bool

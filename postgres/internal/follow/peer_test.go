@@ -1,6 +1,13 @@
 package follow
 
-import "testing"
+import (
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/knell/knell/postgres/internal/decode"
+	"github.com/knell/knell/postgres/internal/rules"
+)
 
 // A new slot is ahead of the working follower. If that made way, each would stand by for the other.
 func TestNoFollowerMakesWayForASlotThatWasJustMade(t *testing.T) {
@@ -12,4 +19,25 @@ func TestNoFollowerMakesWayForASlotThatWasJustMade(t *testing.T) {
 	if d.standBy(); d.leader != 0 {
 		t.Fatalf("it stands by for process %d", d.leader)
 	}
+}
+
+func TestAStandbyDoesNotBlameTheOtherForItsOwnPause(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := New(Config{Rules: &rules.Rules{}, Sink: &namespace{}})
+		d := &delivery{session: &session{Follower: f}, leader: 1}
+		d.peer.peerView = peerView{process: 1, done: 2}
+		d.commits = []*commit{{Transaction: &decode.Transaction{Commit: 1}, arrived: time.Now()}}
+		d.progressed, d.looked = time.Now(), time.Now()
+		time.Sleep(time.Hour)
+		if d.standBy(); d.leader == 0 {
+			t.Fatal("it took over before it could hear of the other's proofs")
+		}
+		for range f.tuning.takeover / f.tuning.beat {
+			time.Sleep(f.tuning.beat)
+			d.standBy()
+		}
+		if d.leader != 0 {
+			t.Fatal("it did not take over")
+		}
+	})
 }

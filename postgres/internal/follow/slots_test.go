@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/knell/knell/internal/embedded"
@@ -12,7 +11,6 @@ import (
 	"github.com/knell/knell/internal/testkit/testdb"
 	"github.com/knell/knell/internal/testkit/testenv"
 	"github.com/knell/knell/postgres/internal/decode"
-	"github.com/knell/knell/postgres/internal/rules"
 )
 
 func TestTwoHoldSlotsAndOneInvalidates(t *testing.T) {
@@ -66,27 +64,6 @@ func TestTheStandbyTakesOverFromAFrozenFollower(t *testing.T) {
 		t.Errorf("the standby cleared: %v", standby.Stats().Clears)
 	}
 	l.Close()
-}
-
-func TestAStandbyDoesNotBlameTheOtherForItsOwnPause(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		f := New(Config{Rules: &rules.Rules{}, Sink: &namespace{}})
-		d := &delivery{session: &session{Follower: f}, leader: 1}
-		d.peer.peerView = peerView{process: 1, done: 2}
-		d.commits = []*commit{{Transaction: &decode.Transaction{Commit: 1}, arrived: time.Now()}}
-		d.progressed, d.looked = time.Now(), time.Now()
-		time.Sleep(time.Hour)
-		if d.standBy(); d.leader == 0 {
-			t.Fatal("it took over before it could hear of the other's proofs")
-		}
-		for range f.tuning.takeover / f.tuning.beat {
-			time.Sleep(f.tuning.beat)
-			d.standBy()
-		}
-		if d.leader != 0 {
-			t.Fatal("it did not take over")
-		}
-	})
 }
 
 func TestTheServerDropsTheSlotOfAFrozenFollower(t *testing.T) {
