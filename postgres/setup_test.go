@@ -74,6 +74,19 @@ func TestCheckSaysWhatToChange(t *testing.T) {
 	}
 }
 
+func TestCheckQuotesAServersErrorWholeOnOneLine(t *testing.T) {
+	db := testdb.New(t)
+	missing := "postgres://postgres@" + db.Server.Addr() + "/a;%20b?sslmode=prefer"
+	for _, cfg := range []postgres.Config{{URL: missing}, {URL: db.URL, Replicas: []string{missing}}} {
+		findings := postgres.Check(testenv.Context(t), "shop", cfg)
+		f := findings[len(findings)-1]
+		contains(t, f.Detail, `database "a; b" does not exist`)
+		if contains(t, f.Fix, "check the URL"); strings.Contains(f.Detail, "\n") || strings.Count(f.Detail, "/a; b") != 1 {
+			t.Errorf("got %q", f.Detail)
+		}
+	}
+}
+
 func TestCheckFindsAnAbandonedSlot(t *testing.T) {
 	db := testdb.New(t, "SELECT pg_create_logical_replication_slot('knell_' || current_database(), 'pgoutput')")
 	contains(t, check(t, postgres.Config{URL: db.URL, PermanentSlot: true}), "has no follower", "pg_drop_replication_slot('knell_"+db.Name, "max_slot_wal_keep_size")

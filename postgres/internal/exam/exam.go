@@ -11,6 +11,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/postgres/internal/catalog"
 	"github.com/knell/knell/postgres/internal/pgdial"
 	"github.com/knell/knell/postgres/internal/rules"
@@ -41,7 +42,7 @@ func (e *Exam) ok(check, format string, args ...any) {
 	e.report("ok", check, fmt.Sprintf(format, args...), "")
 }
 
-// Fail reports each of the errors joined in err. Their cures follow a semicolon.
+// Fail reports each of the errors joined in err. The cure of a mistake follows a semicolon.
 func (e *Exam) Fail(check string, err error) {
 	if joined, ok := err.(interface{ Unwrap() []error }); ok && check == "rules" {
 		for _, err := range joined.Unwrap() {
@@ -49,7 +50,11 @@ func (e *Exam) Fail(check string, err error) {
 		}
 		return
 	}
-	detail, fix, _ := strings.Cut(err.Error(), "; ")
+	// The driver gives a line for each attempt to connect.
+	detail, fix := strings.ReplaceAll(err.Error(), "\n", ", then "), ""
+	if errors.Is(err, limits.ErrInvalid) {
+		detail, fix, _ = strings.Cut(err.Error(), "; ")
+	}
 	if check == "rules" {
 		fix = cmp.Or(fix, "correct the file")
 	}
@@ -172,11 +177,12 @@ func (e *Exam) catalog(ctx context.Context) {
 
 func (e *Exam) replica(ctx context.Context, replica *pgdial.Server) {
 	conn, err := replica.Connect(ctx)
-	var server catalog.Server
-	if err == nil {
-		defer pgdial.Close(conn.PgConn())
-		server, err = catalog.ReadServer(ctx, conn)
+	if err != nil {
+		e.Fail("replica", err)
+		return
 	}
+	defer pgdial.Close(conn.PgConn())
+	server, err := catalog.ReadServer(ctx, conn)
 	if err == nil {
 		err = server.CheckReplicaOf(e.server)
 	}
