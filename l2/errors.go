@@ -1,8 +1,11 @@
 package l2
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"io"
+	"net"
 	"regexp"
 	"strings"
 
@@ -34,11 +37,23 @@ func cause(err error) string {
 	return text
 }
 
-// Rejected reports whether the server answered one call with an error, and may
-// well take others.
+// ErrHungUp reports a call at which the server closed the connection, though it takes others.
+var ErrHungUp = errors.New("the server hung up on this call")
+
+// Rejected reports whether the server refused one call, and may well take others.
 func Rejected(err error) bool {
 	reply, ok := errors.AsType[redis.Error](err)
-	return ok && !unready.MatchString(cause(reply))
+	return errors.Is(err, ErrHungUp) || (ok && !unready.MatchString(cause(reply)))
+}
+
+// probe tells a hang-up from an outage, by whether the server answers for a head.
+func (s *Store) probe(ctx context.Context, head string, err error) error {
+	broken, ok := errors.AsType[*net.OpError](err)
+	closed := errors.Is(err, io.EOF) || (ok && broken.Op != "dial" && !broken.Timeout())
+	if closed && s.rdb.Exists(ctx, head).Err() == nil {
+		return fmt.Errorf("%w: %w", ErrHungUp, err)
+	}
+	return err
 }
 
 func (s *Store) explain(what string, err error) error {

@@ -190,7 +190,7 @@ func (m *mget) fetch(ctx context.Context, s *Store) error {
 		err = fmt.Errorf("%d replies for %d keys", len(replies), len(keys))
 	}
 	if err != nil {
-		return fmt.Errorf("read entries: %w", err)
+		return fmt.Errorf("read entries: %w", s.probe(ctx, m.p.head(), err))
 	}
 	for _, reply := range replies {
 		value, _ := reply.(string)

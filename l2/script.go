@@ -99,8 +99,8 @@ func unknownScript(err error) bool { return err != nil && strings.Contains(err.E
 func (s *Store) Send(ctx context.Context, ins []Invocation) ([]Reply, error) {
 	results := make([]Reply, len(ins))
 	if len(ins) == 1 {
-		results[0].fields, results[0].err = s.run(ctx, ins[0])
-		return results, nil
+		fields, err := s.run(ctx, ins[0])
+		return []Reply{{fields, s.probe(ctx, ins[0].keys[0], err)}}, nil
 	}
 	pipe := s.rdb.Pipeline()
 	cmds := make([]*redis.Cmd, len(ins))
@@ -108,7 +108,7 @@ func (s *Store) Send(ctx context.Context, ins []Invocation) ([]Reply, error) {
 		cmds[i] = pipe.EvalSha(ctx, in.script.sha, in.keys, in.args...)
 	}
 	if _, err := pipe.Exec(ctx); err != nil && !errors.As(err, new(redis.Error)) {
-		return nil, fmt.Errorf("run scripts: %w", err)
+		return nil, fmt.Errorf("run scripts: %w", s.probe(ctx, ins[0].keys[0], err))
 	}
 	for i, cmd := range cmds {
 		r := &results[i]

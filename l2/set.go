@@ -63,7 +63,7 @@ func (s *Store) Set(ctx context.Context, known Known, w Write) (Commit, error) {
 			w.Key, millis(r.TTL), millis(r.Grace), body, ask,
 		)})
 		if err != nil {
-			return Commit{}, err
+			return Commit{}, s.probe(ctx, p.head(), err)
 		}
 		if !ask || len(reply) != 4 || reply[0] != "raced" {
 			return parseCommit(p, reply)

@@ -3,7 +3,6 @@ package hostedredis
 import (
 	"fmt"
 	"strings"
-	"sync"
 	"testing"
 
 	"github.com/knell/knell"
@@ -92,22 +91,43 @@ func TestRefusedKeyFailsNoOtherInItsBatch(t *testing.T) {
 	n.neverLostRedis()
 }
 
+func TestHangUpOnOneKeyIsNoOutage(t *testing.T) {
+	for name, matches := range map[string]func(redisproxy.Command) bool{
+		"any call": func(cmd redisproxy.Command) bool { return cmd.Names("bad") },
+		"scripts":  func(cmd redisproxy.Command) bool { return cmd.IsScript() && cmd.Names("bad") },
+	} {
+		t.Run(name, func(t *testing.T) {
+			w := newWorld(t)
+			other, n := w.join(w.admin), w.join(w.through(redisproxy.Answer("", matches)))
+			n.reads("bad alone", "old", knell.FromLoader)
+			n.reads("bad alone", "old", knell.FromL1)
+			other.reads("stored", "old")
+			keys := []string{"a", "b", "bad", "c", "stored"}
+			values, err := n.GetMany(w.ctx, keys...)
+			must(t, err)
+			equal(t, "values", len(values), len(keys))
+			equal(t, "hits in L2", n.Stats().L2Hits, 1)
+			for _, key := range []string{"a", "b", "c"} {
+				other.reads(key, "old", knell.FromL2)
+			}
+			w.wantLogged("hung up")
+			n.neverLostRedis()
+		})
+	}
+}
+
 func TestValueOverTheServersLimitFailsNoOther(t *testing.T) {
 	w := newWorld(t, "--proto-max-bulk-len", "1mb")
-	n := w.join(w.admin)
+	n, other := w.join(w.admin), w.join(w.admin)
 	huge := strings.Repeat("x", 2<<20)
-	var loading sync.WaitGroup
-	loading.Go(func() {
-		if err := n.Set(w.ctx, "set", huge); err != nil && !strings.Contains(err.Error(), "will be retried") {
-			t.Error(err)
-		}
-	})
+	other.reads("set", "old")
 	w.update(huge)
+	must(t, n.Set(w.ctx, "set", huge))
 	n.reads("huge", huge)
-	loading.Wait()
 
 	w.update("small")
-	testenv.EventuallyNoError(t, "Redis to be used again", func() error { return n.client.Sync(w.ctx) })
 	n.reads("k", "small")
-	w.join(w.admin).reads("k", "small", knell.FromL2)
+	other.sync().reads("k", "small", knell.FromL2)
+	other.reads("set", "small", knell.FromLoader)
+	n.neverLostRedis()
 }

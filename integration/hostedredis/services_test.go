@@ -16,6 +16,7 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/embedded"
+	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/testkit/redisproxy"
 	"github.com/knell/knell/internal/testkit/testenv"
 	"github.com/knell/knell/internal/verify"
@@ -61,9 +62,33 @@ func runChecker(t *testing.T, rdb redis.UniversalClient) {
 	}
 }
 
+// readsLate sends reads to a real replica, which is two seconds behind.
+func (w *world) readsLate() redisproxy.Behaviour {
+	w.t.Helper()
+	_, slow := w.server.Linked(w.t)
+	host, port, err := net.SplitHostPort(slow.Addr())
+	must(w.t, err)
+	must(w.t, w.admin.ConfigSet(w.ctx, "repl-diskless-sync-delay", "0").Err())
+	replica := testenv.Redis(w.t, "--replicaof", host, port)
+	rdb := replica.Client(w.t)
+	testenv.Eventually(w.t, "the replica to be in step", func() bool {
+		return strings.Contains(rdb.Info(w.ctx, "replication").Val(), "master_link_status:up")
+	})
+	slow.Delay(link.Both, 2*time.Second)
+	return redisproxy.ReadFrom(w.t, replica.Addr())
+}
+
 func TestCheckerPasses(t *testing.T) {
 	eachService(t, func(t *testing.T, service redisproxy.Behaviour) { runChecker(t, newWorld(t).through(service)) })
 	t.Run("wrapped client", func(t *testing.T) { runChecker(t, embeds{newWorld(t).admin}) })
+	t.Run("Envoy that reads a replica", func(t *testing.T) {
+		w := newWorld(t)
+		runChecker(t, w.through(redisproxy.Envoy(), w.readsLate()))
+	})
+	t.Run("wrapped client of a proxy that reads a replica", func(t *testing.T) {
+		w := newWorld(t)
+		runChecker(t, embeds{w.through(w.readsLate())})
+	})
 }
 
 func TestOddNamesAreSharedAndInvalidatedSingly(t *testing.T) {

@@ -3,6 +3,7 @@ package instance
 import (
 	"cmp"
 	"context"
+	"errors"
 	"sync"
 
 	"github.com/knell/knell/l2"
@@ -17,16 +18,23 @@ type outcome[T any] struct {
 func flatten[T any](o outcome[T], err error) (T, error) { return o.value, cmp.Or(err, o.err) }
 
 // isolating keeps one bad call from failing its batch. A batch that Redis rejects, for
-// a name or for its size, is sent again in halves.
+// a name or for its size, is sent again in halves. After a hang-up each call goes
+// alone, since the client pauses and retries before it reports one.
 func isolating[In, Out any](exec func(context.Context, ...In) ([]Out, error)) func(context.Context, []In) ([]outcome[Out], error) {
 	var fill func(context.Context, []In, []outcome[Out])
 	fill = func(ctx context.Context, ins []In, outs []outcome[Out]) {
 		values, err := exec(ctx, ins...)
-		if half := len(ins) / 2; half > 0 && l2.Rejected(err) {
-			var first sync.WaitGroup
-			first.Go(func() { fill(ctx, ins[:half], outs[:half]) })
-			fill(ctx, ins[half:], outs[half:])
-			first.Wait()
+		if len(ins) > 1 && l2.Rejected(err) {
+			size := (len(ins) + 1) / 2
+			if errors.Is(err, l2.ErrHungUp) {
+				size = 1
+			}
+			var parts sync.WaitGroup
+			for from := 0; from < len(ins); from += size {
+				to := min(from+size, len(ins))
+				parts.Go(func() { fill(ctx, ins[from:to], outs[from:to]) })
+			}
+			parts.Wait()
 			return
 		}
 		for i := range outs {

@@ -22,8 +22,8 @@ type partition struct {
 	clock   redisClock
 	reads   *batch.Queue[l2.Query, outcome[l2.Reading]]
 	checks  *batch.Queue[tagindex.Inputs, outcome[l2.Checked]]
-	holders *batch.Queue[string, l2.Holder]
-	scripts *batch.Queue[l2.Invocation, l2.Reply]
+	holders *batch.Queue[string, outcome[l2.Holder]]
+	scripts *batch.Queue[l2.Invocation, outcome[l2.Reply]]
 	// untidy has tags whose indexes are due for [l2.Store.Tidy].
 	untidy *batch.Queue[string, struct{}]
 }
@@ -39,10 +39,12 @@ func newPartition(in *Instance, index int) *partition {
 	p.checks = batch.New(queue, isolating(func(ctx context.Context, inputs ...tagindex.Inputs) ([]l2.Checked, error) {
 		return in.store.Check(ctx, index, inputs...)
 	}))
-	p.holders = batch.New(batch.Options{Workers: 1, Size: 1024, Timeout: in.opts.Timeout}, func(ctx context.Context, keys []string) ([]l2.Holder, error) {
+	p.holders = batch.New(batch.Options{Workers: 1, Size: 1024, Timeout: in.opts.Timeout}, isolating(func(ctx context.Context, keys ...string) ([]l2.Holder, error) {
 		return in.store.LockHolders(ctx, index, keys)
-	})
-	p.scripts = batch.New(queue, in.store.Send)
+	}))
+	p.scripts = batch.New(queue, isolating(func(ctx context.Context, scripts ...l2.Invocation) ([]l2.Reply, error) {
+		return in.store.Send(ctx, scripts)
+	}))
 	p.untidy = batch.New(batch.Options{Workers: 2, Size: 32, Timeout: in.opts.Timeout}, p.tidy)
 	return p
 }
@@ -131,7 +133,7 @@ func guarded[T any](ctx context.Context, p *partition, call func(context.Context
 type Call[T any] struct {
 	p       *partition
 	script  l2.Call[T]
-	pending *batch.Call[l2.Invocation, l2.Reply]
+	pending *batch.Call[l2.Invocation, outcome[l2.Reply]]
 	err     error
 }
 
@@ -140,7 +142,7 @@ func (c Call[T]) Wait(ctx context.Context) (out T, err error) {
 	if c.err != nil {
 		return out, unavailable(ctx, c.err)
 	}
-	reply, err := c.pending.Wait(ctx)
+	reply, err := flatten(c.pending.Wait(ctx))
 	if err == nil {
 		out, err = c.script.Result(reply)
 	}
@@ -179,7 +181,7 @@ func (in *Instance) Lock(key, holder string, seen *Read, ttl time.Duration, forc
 
 // LockHolders is [l2.Store.LockHolders] for any keys. One that cannot be read has no holder.
 func (in *Instance) LockHolders(ctx context.Context, keys []string) []l2.Holder {
-	calls, holders := make([]*batch.Call[string, l2.Holder], len(keys)), make([]l2.Holder, len(keys))
+	calls, holders := make([]*batch.Call[string, outcome[l2.Holder]], len(keys)), make([]l2.Holder, len(keys))
 	for i, key := range keys {
 		if p := in.homeOf(key); p.failure() == nil {
 			calls[i] = p.holders.Submit(key)
@@ -190,7 +192,7 @@ func (in *Instance) LockHolders(ctx context.Context, keys []string) []l2.Holder 
 		if call == nil {
 			continue
 		}
-		if holders[i], err = call.Wait(ctx); err != nil {
+		if holders[i], err = flatten(call.Wait(ctx)); err != nil {
 			_ = in.homeOf(keys[i]).trip(ctx, err) // The caller goes on without Redis.
 		}
 	}
