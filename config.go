@@ -65,6 +65,10 @@ type Config struct {
 	// MaxValueBytes limits an encoded value, before compression. The default is
 	// 8 MiB. A larger loaded value is returned uncached; Set refuses one.
 	MaxValueBytes int
+	// NoTagIndex saves Redis memory and time by keeping no list of each tag's keys.
+	// Invalidation needs none. [Client.TagMembers] then scans the whole namespace,
+	// and on a client without this setting it ends with [ErrIncomplete].
+	NoTagIndex bool
 
 	// Name labels this instance for operators. The default is the host name.
 	Name string
@@ -88,7 +92,7 @@ func (cfg *Config) instanceOptions() instance.Options {
 	return instance.Options{
 		Redis: cfg.Redis, NATS: cfg.NATS, JetStreamDomain: cfg.JetStreamDomain, Namespace: cfg.Namespace,
 		Settings:      coherence.Settings{Partitions: cfg.Partitions, MaxStaleness: cfg.MaxStaleness, Strict: cfg.Strict},
-		AdoptSettings: cfg.AdoptSettings, StartDegraded: cfg.StartDegraded,
+		AdoptSettings: cfg.AdoptSettings, StartDegraded: cfg.StartDegraded, NoTagIndex: cfg.NoTagIndex,
 		Timeout: cfg.Timeout, WaitReplicas: cfg.WaitReplicas, StreamReplicas: cfg.StreamReplicas,
 		Name: cfg.Name, Logger: cfg.Logger, Tuning: cfg.tuning,
 	}

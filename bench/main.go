@@ -24,6 +24,8 @@ var suites = []struct {
 	{"l1-ratio", hitRatios},
 	{"l2", l2Hits},
 	{"fill", fills},
+	{"miss", misses},
+	{"redis-memory", redisMemory},
 	{"propagation", propagation},
 	{"throughput", throughput},
 	{"strict", strict},

@@ -78,9 +78,10 @@ type Filled struct {
 // Fill stores a loaded value and releases the writer's fill lock, if it holds it.
 func (s *Store) Fill(key, writer string, claim Claim, r *Record) Call[Filled] {
 	p := s.partitionOf(key)
-	call := Invocation{fillScript, p.entryKeys(key, r.Tags), []any{
-		writer, claim.Epoch.String(), claim.Seq, claim.Began,
-		tombstonesOf(key, r.Tags), key, millis(r.TTL), millis(r.Grace), r.body(),
+	keys := p.entryKeys(key, r.Tags)
+	call := Invocation{fillScript, keys, []any{
+		len(keys) - len(p.shared), key, millis(r.TTL), millis(r.Grace), !s.opts.NoTagIndex,
+		writer, claim.Epoch.String(), claim.Seq, claim.Began, tombstonesOf(key, r.Tags), r.body(),
 	}}
 	return Call[Filled]{call, func(reply []string) (Filled, bool) {
 		if len(reply) != 3 {
@@ -118,14 +119,14 @@ type Locked struct {
 // it takes the lock from its holder.
 func (s *Store) Lock(key, holder string, seen *Reading, ttl time.Duration, force bool) Call[Locked] {
 	p := s.partitionOf(key)
-	call := Invocation{lockScript, p.entryKeys(key, nil), []any{
+	call := Invocation{lockScript, append(p.keys(2), p.lock(key), p.entry(key)), []any{
 		holder, seen.Head.Epoch.String(), seen.Seen(), tombstonesOf(key, nil), millis(ttl), force,
 	}}
 	return Call[Locked]{call, func(reply []string) (Locked, bool) {
 		l := Locked{Status: LockStatus(reply[0])}
 		if len(reply) > 1 && l.Status == Busy {
 			l.Holder = parseHolder(reply[1])
-		} else if len(reply) > 1 {
+		} else if len(reply) > 1 && l.Status == Held {
 			l.Head = parseHead(p.index, reply[1])
 		}
 		return l, true
@@ -149,12 +150,17 @@ func (s *Store) LockHolders(ctx context.Context, partition int, keys []string) (
 // Hold extends a fill lock to ttl or, if that is zero, releases it. It has no
 // result, since a lock that is lost or left behind costs only a load or a wait.
 func (s *Store) Hold(key, holder string, ttl time.Duration) Invocation {
-	return Invocation{holdScript, s.partitionOf(key).entryKeys(key, nil), []any{holder, "", millis(ttl)}}
+	return s.hold(key, holder, "", ttl)
 }
 
 // HoldBlocked is [Store.Hold] for a holder that waits for another's lock, and says so in its own.
 func (s *Store) HoldBlocked(key, holder string, ttl time.Duration) Invocation {
-	return Invocation{holdScript, s.partitionOf(key).entryKeys(key, nil), []any{holder, blockedMark, millis(ttl)}}
+	return s.hold(key, holder, blockedMark, ttl)
+}
+
+func (s *Store) hold(key, holder, mark string, ttl time.Duration) Invocation {
+	p := s.partitionOf(key)
+	return Invocation{holdScript, []string{p.head(), p.lock(key)}, []any{holder, mark, millis(ttl)}}
 }
 
 // blockedMark is a hexadecimal digit, so that older instances take a marked lock for an ordinary one.
@@ -180,7 +186,7 @@ func parseHolder(lock string) Holder {
 func (s *Store) Touch(key string, seen *Reading, ttl, grace time.Duration) Call[bool] {
 	p, tags := s.partitionOf(key), seen.Entry.Tags
 	call := Invocation{touchScript, p.entryKeys(key, tags), []any{
-		seen.Head.Epoch.String(), seen.Head.Seq, seen.Seen(), tombstonesOf(key, tags), key, millis(ttl), millis(grace),
+		seen.Head.Epoch.String(), seen.Head.Seq, seen.Seen(), tombstonesOf(key, tags), key, millis(ttl), millis(grace), !s.opts.NoTagIndex,
 	}}
 	return Call[bool]{call, func(reply []string) (bool, bool) { return reply[0] == "1", true }}
 }

@@ -5,8 +5,6 @@ import (
 	"crypto/sha1"
 	"embed"
 	"encoding/hex"
-	"errors"
-	"fmt"
 	"strings"
 
 	"github.com/redis/go-redis/v9"
@@ -21,10 +19,10 @@ var (
 	renewScript      = compose("head", "epoch", "renew")
 	invalidateScript = compose("head", "epoch", "stamped", "commit", "invalidate")
 	setScript        = compose("head", "epoch", "stamped", "commit", "stamp", "entry", "set")
-	fillScript       = compose("head", "stamp", "entry", "fill")
+	fillScript       = compose("head", "stamp", "entry", "fill").merging(3)
 	touchScript      = compose("head", "stamp", "entry", "touch")
-	lockScript       = compose("head", "stamp", "entry", "lock")
-	holdScript       = compose("head", "stamp", "entry", "hold")
+	lockScript       = compose("head", "lock").merging(2)
+	holdScript       = compose("hold")
 	pinScript        = compose("head", "stamp", "stamped", "pin")
 	leaveScript      = compose("head", "leave")
 	membersScript    = compose("head", "stamp", "members")
@@ -46,7 +44,17 @@ func Source(name string) string {
 	return ""
 }
 
-type script struct{ name, source, sha string }
+type script struct {
+	name, source, sha string
+	// replyFields is set for a script that takes the own keys and the arguments of
+	// several calls, one after another, and gives that many fields for each.
+	replyFields int
+}
+
+func (s *script) merging(replyFields int) *script {
+	s.replyFields = replyFields
+	return s
+}
 
 // compose joins Lua files into one script, since Redis has no imports.
 func compose(files ...string) *script {
@@ -59,7 +67,7 @@ func compose(files ...string) *script {
 		source.Write(text)
 	}
 	sum := sha1.Sum([]byte(source.String()))
-	return &script{files[len(files)-1], source.String(), hex.EncodeToString(sum[:])}
+	return &script{name: files[len(files)-1], source: source.String(), sha: hex.EncodeToString(sum[:])}
 }
 
 // Invocation is one run of a script, for [Store.Send].
@@ -93,33 +101,6 @@ func (s *Store) read(in Invocation, cmd *redis.Cmd) ([]string, error) {
 }
 
 func unknownScript(err error) bool { return err != nil && strings.Contains(err.Error(), "NOSCRIPT") }
-
-// Send pipelines scripts. One that Redis does not know is sent again by
-// itself, which teaches it to Redis for the rest.
-func (s *Store) Send(ctx context.Context, ins []Invocation) ([]Reply, error) {
-	results := make([]Reply, len(ins))
-	if len(ins) == 1 {
-		fields, err := s.run(ctx, ins[0])
-		return []Reply{{fields, s.probe(ctx, ins[0].keys[0], err)}}, nil
-	}
-	pipe := s.rdb.Pipeline()
-	cmds := make([]*redis.Cmd, len(ins))
-	for i, in := range ins {
-		cmds[i] = pipe.EvalSha(ctx, in.script.sha, in.keys, in.args...)
-	}
-	if _, err := pipe.Exec(ctx); err != nil && !errors.As(err, new(redis.Error)) {
-		return nil, fmt.Errorf("run scripts: %w", s.probe(ctx, ins[0].keys[0], err))
-	}
-	for i, cmd := range cmds {
-		r := &results[i]
-		if unknownScript(cmd.Err()) {
-			r.fields, r.err = s.run(ctx, ins[i])
-			continue
-		}
-		r.fields, r.err = s.read(ins[i], cmd)
-	}
-	return results, nil
-}
 
 // NewID returns 16 random hexadecimal digits, to name a writer or an operation.
 func (s *Store) NewID() string { return hex16(s.opts.Random()) }

@@ -60,7 +60,7 @@ func (s *Store) Set(ctx context.Context, known Known, w Write) (Commit, error) {
 		reply, err := s.run(ctx, Invocation{setScript, p.appendKeyStamps(p.entryKeys(w.Key, r.Tags), w.Key), s.epochArgs(nonce, known,
 			s.maxTombstones, s.logHalf, w.Payload, tombstones(coherence.Change{Keys: []string{w.Key}}), op,
 			w.Since.Epoch.String(), w.Since.Seq, tombstonesOf(w.Key, slices.Concat(r.Tags, w.Tags)), expected,
-			w.Key, millis(r.TTL), millis(r.Grace), body, ask,
+			w.Key, millis(r.TTL), millis(r.Grace), !s.opts.NoTagIndex, body, ask,
 		)})
 		if err != nil {
 			return Commit{}, s.probe(ctx, p.head(), err)

@@ -27,6 +27,8 @@ type Options struct {
 	// Tombstones and LogBytes bound those structures, over all partitions.
 	// Zero means at least 65,536 and 8 MiB; docs/protocol.md has the rule.
 	Tombstones, LogBytes int
+	// NoTagIndex leaves entries out of the indexes of their tags. [Store.Members] then says so.
+	NoTagIndex bool
 	// Random gives the numbers that name epochs and operations. The default is [rand.Uint64].
 	Random func() uint64
 	// Examined, if set, hears of each change in the server's traits. It also makes

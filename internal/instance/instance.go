@@ -87,7 +87,7 @@ func New(ctx context.Context, opts Options) (*Instance, error) {
 		in.cfg.Settings = opts.Settings
 		in.store = l2.New(opts.Redis, l2.Options{
 			Namespace: opts.Namespace, Settings: opts.Settings, Tombstones: opts.Tuning.Tombstones, LogBytes: opts.Tuning.LogBytes,
-			Examined: in.reportTraits,
+			NoTagIndex: opts.NoTagIndex, Examined: in.reportTraits,
 		})
 		if err := in.examine(ctx); err != nil {
 			return nil, err

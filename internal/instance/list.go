@@ -1,6 +1,7 @@
 package instance
 
 import (
+	"cmp"
 	"context"
 	"slices"
 
@@ -53,10 +54,10 @@ func (in *Instance) List(ctx context.Context, f Filter, at Cursor, count int) (p
 	}
 	_, doubts := p.begin()
 	s, err := guarded(ctx, p, func(ctx context.Context) (s step, err error) {
-		if f.Tag != "" {
+		if f.Tag != "" && !in.opts.NoTagIndex {
 			s.Members, err = p.members(ctx, f.Tag, at.Offset, count)
 		} else {
-			s.Keys, s.Next, err = in.store.Scan(ctx, p.index, f.Glob, at.Offset, count)
+			s.Keys, s.Next, err = in.store.Scan(ctx, p.index, cmp.Or(f.Glob, "*"), at.Offset, count)
 		}
 		if err == nil && len(s.Keys) > 0 {
 			s.readings, s.sizes, err = in.store.Survey(ctx, p.index, s.Keys)

@@ -36,6 +36,7 @@ type Options struct {
 	coherence.Settings
 	AdoptSettings   bool
 	StartDegraded   bool
+	NoTagIndex      bool
 	Timeout         time.Duration
 	WaitReplicas    int
 	StreamReplicas  int

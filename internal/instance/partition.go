@@ -52,7 +52,7 @@ func newPartition(in *Instance, index int) *partition {
 // indexed notes that a record's rows are being added to its tags' indexes.
 func (p *partition) indexed(r *l2.Record) {
 	for _, tag := range r.Tags {
-		if rand.N(l2.TidyEvery) == 0 {
+		if !p.in.opts.NoTagIndex && rand.N(l2.TidyEvery) == 0 {
 			p.untidy.Submit(tag)
 		}
 	}
@@ -165,7 +165,7 @@ func NewWriter() string { return coherence.Epoch(rand.Uint64()).String() }
 
 // Fill is [l2.Store.Fill] behind the breaker.
 func (in *Instance) Fill(key, writer string, claim l2.Claim, r *l2.Record) Call[l2.Filled] {
-	p, weight := in.homeOf(key), 1+len(r.Value)>>16+len(r.Tags)/8
+	p, weight := in.homeOf(key), 1+len(r.Value)>>13+len(r.Tags)/8
 	// Redis hangs up on a value over its limit, which is 1 MiB or more. So these go alone.
 	if len(r.Value) >= 1<<19 {
 		weight = batchWeight

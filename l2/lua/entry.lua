@@ -1,41 +1,60 @@
--- Shared by the scripts that write an entry.
+-- Shared by the scripts that write an entry. Its keys are the lock, the entry, the
+-- cache's stamp, and then a stamp and an index for each tag.
 
--- After these come the cache's stamp, then a stamp and a member set per tag.
-local LOCK, ENTRY = KEYS[FIRST_OWN_KEY + 1], KEYS[FIRST_OWN_KEY + 2]
-local CACHE_STAMP = FIRST_OWN_KEY + 3
-local last_tag_key = #KEYS
 local PRUNE_AT_ONCE = 1000
 
--- Makes the entry's stamps and index rows last for ttl.
-local function index(h, name, ttl)
-  keep_stamp(h, KEYS[CACHE_STAMP], ttl)
-  for i = CACHE_STAMP + 1, last_tag_key, 2 do
-    local members, left = KEYS[i + 1], keep_stamp(h, KEYS[i], ttl)
-    if not left then redis.call('UNLINK', members) end
+-- Reads the arguments of an entry whose keys are those from first to last.
+local function entry_args(first, last)
+  local name, ttl, grace, indexed = arg(), number_arg(), number_arg(), arg() == '1'
+  return { first = first, last = last, key = KEYS[first + 1], name = name, ttl = ttl, grace = grace, indexed = indexed }
+end
+
+-- Makes a tag's stamp and index last for ttl. With a name it adds that row, and without
+-- it marks an index that others keep as incomplete.
+local function keep_tag(h, stamp, members, name, ttl)
+  local left = keep_stamp(h, stamp, ttl)
+  if not left then redis.call('UNLINK', members) end
+  local oldest = left and tonumber(redis.call('ZRANGE', members, '0', '0', 'WITHSCORES')[2])
+  if name then
     redis.call('ZADD', members, int(now() + ttl), name)
-    local made = outlive(members, ttl) == -1
-    if left and made then
-      redis.call('ZADD', members, int(now() + left), LOST_UNTIL)
-    elseif left then
-      local expired = math.min(redis.call('ZCOUNT', members, '-inf', int(now())), PRUNE_AT_ONCE)
-      if expired > 0 then redis.call('ZREMRANGEBYRANK', members, 0, expired - 1) end
+    if left and not oldest then redis.call('ZADD', members, int(now() + left), LOST_UNTIL) end
+  elseif oldest then
+    redis.call('ZADD', members, int(now() + lasts[stamp]), LOST_UNTIL)
+  else
+    return
+  end
+  if not oldest or left < ttl then redis.call('PEXPIRE', members, int(lasts[stamp])) end
+  if oldest and oldest <= now() then
+    local expired = math.min(redis.call('ZCOUNT', members, '-inf', int(now())), PRUNE_AT_ONCE)
+    if expired > 0 then redis.call('ZREMRANGEBYRANK', members, 0, expired - 1) end
+  end
+end
+
+-- Makes the entry's stamps and index rows last as long as it does.
+local function index(h, e)
+  local ttl, cache = e.ttl + e.grace, KEYS[e.first + 2]
+  if not is_kept(cache, ttl) then keep_stamp(h, cache, ttl) end
+  for i = e.first + 3, e.last, 2 do
+    if not is_kept(KEYS[i], ttl) then
+      keep_tag(h, KEYS[i], KEYS[i + 1], e.indexed and e.name, ttl)
+    elseif e.indexed then
+      redis.call('ZADD', KEYS[i + 1], int(now() + ttl), e.name)
     end
   end
 end
 
--- The head is saved first: scripts do not roll back, and a write number must
--- never be given twice.
-local function put(h, name, began, writer, ttl, grace, body)
-  h.writes = h.writes + 1
+-- Gives out n write numbers, and returns the one before them. The head is saved at
+-- once: scripts do not roll back, and a number must never be given twice.
+local function take_writes(h, n)
+  h.writes = h.writes + n
   save_head(h)
-  local header = string.format('1%s%s%012x%012x%012x%012x%012x%s', ttl > 0 and 'f' or 'x', h.epoch, h.seq, h.writes, began,
-    now() + ttl, now() + ttl + grace, writer)
-  redis.call('SET', ENTRY, header .. body, 'PX', int(ttl + grace))
-  index(h, name, ttl + grace)
+  return h.writes - n
 end
 
--- A lock is "<holder> <epoch> <sequence>".
-local function release(holder)
-  local lock = redis.call('GET', LOCK)
-  if lock and string.sub(lock, 1, #holder) == holder then redis.call('DEL', LOCK) end
+local function put(h, e, write, began, writer, body)
+  index(h, e)
+  local fresh = now() + e.ttl
+  local header = string.format('1%s%s%012x%012x%012x%012x%012x%s', e.ttl > 0 and 'f' or 'x', h.epoch, h.seq, write, began,
+    fresh, fresh + e.grace, writer)
+  redis.call('SET', e.key, header .. body, 'PX', int(e.ttl + e.grace))
 end

@@ -89,6 +89,7 @@ end
 -- Returns 'refused' if any of the packed names was invalidated after seq (guard 2),
 -- and 'late' if the tombstones no longer reach back that far (guard 3).
 local function overtaken(h, seq, packed)
+  if seq == h.seq then return false end
   local newest, floor = tombstone(h, packed)
   if newest > seq then return 'refused' end
   if seq < h.cleared or seq > h.seq then return 'refused' end

@@ -1,22 +1,39 @@
--- Takes the fill lock. Returns the status, and the head if it is held or the holder if busy.
-
-local holder, epoch, seen, packed, ttl, force = arg(), arg(), number_arg(), arg(), arg(), arg() == '1'
+-- Takes fill locks. Returns for each the status, and the head if it is held or the
+-- holder if it is busy. A lock is "<holder> <epoch> <sequence>".
+--
+-- Own keys: each lock and its entry.
 
 local h = read_head()
-if not h or h.epoch ~= epoch then return { 'changed' } end
+local position = nil
 
-local current = read_header(h, ENTRY)
-if current and current.write ~= seen and not force then return { 'changed' } end
+local function lock(key, entry, holder, epoch, seen, packed, ttl, force)
+  if not h or h.epoch ~= epoch then return 'changed', '' end
+  if not force then
+    local current = read_header(h, entry)
+    if current and current.write ~= tonumber(seen) then return 'changed', '' end
 
--- A lock is void once its holder's fill is sure to be refused. A late one is
--- not, since the holder can vouch for the events that it has applied.
-local other, other_epoch, other_seq = string.match(redis.call('GET', LOCK) or '', '^(%x+) (%x+) (%d+)$')
-if other and other ~= holder and other_epoch == h.epoch and not force and overtaken(h, tonumber(other_seq), packed) ~= 'refused' then
-  return { 'busy', other }
+    -- A lock is void once its holder's fill is sure to be refused. A late one is
+    -- not, since the holder can vouch for the events that it has applied.
+    local other, other_epoch, other_seq = string.match(redis.call('GET', key) or '', '^(%x+) (%x+) (%d+)$')
+    if other and other ~= holder and other_epoch == h.epoch and overtaken(h, tonumber(other_seq), packed) ~= 'refused' then
+      return 'busy', other
+    end
+  end
+
+  if not position then
+    position = ' ' .. h.epoch .. ' ' .. int(h.seq)
+    -- The new number orders these loads after all that began before them.
+    h.writes = h.writes + 1
+    save_head(h)
+  end
+  redis.call('SET', key, holder .. position, 'PX', ttl)
+  return 'held', h.raw
 end
 
-redis.call('SET', LOCK, holder .. ' ' .. h.epoch .. ' ' .. int(h.seq), 'PX', ttl)
--- The new number orders this load after all that began before it.
-h.writes = h.writes + 1
-save_head(h)
-return { 'held', h.raw }
+local reply = {}
+for i = FIRST_OWN_KEY + 1, #KEYS, 2 do
+  local status, detail = lock(KEYS[i], KEYS[i + 1], arg(), arg(), arg(), arg(), arg(), arg() == '1')
+  reply[#reply + 1] = status
+  reply[#reply + 1] = detail
+end
+return reply

@@ -22,7 +22,7 @@ for i = FIRST_OWN_KEY + 1, last_tag_key, 2 do
   local members, left = KEYS[i + 1], keep_stamp(h, KEYS[i], ttl)
   if not left then redis.call('UNLINK', members) end
   if redis.call('ZCARD', members) == 0 then redis.call('ZADD', members, left and int(now() + left) or '0', LOST_UNTIL) end
-  outlive(members, ttl)
+  redis.call('PEXPIRE', members, int(lasts[KEYS[i]]))
 end
 for i = last_tag_key + 1, #KEYS - 1 do keep_stamp(h, KEYS[i], ttl) end
 return { 'stored', int(h.seq) }

@@ -7,10 +7,9 @@
 
 local payload, buried, op = arg(), arg(), arg()
 local epoch, seq, guarded, expected = arg(), number_arg(), arg(), number_arg()
-local name, ttl, grace, body = arg(), number_arg(), number_arg(), arg()
-local ask = arg() == '1'
-local KEY_STAMP = KEYS[#KEYS - 1]
-last_tag_key = #KEYS - 2
+local e = entry_args(FIRST_OWN_KEY + 1, #KEYS - 2)
+local body, ask = arg(), arg() == '1'
+local ENTRY, KEY_STAMP = e.key, KEYS[#KEYS - 1]
 
 -- Returns when an event was committed, in microseconds, or nil if the log lacks it.
 local function committed_at(h, event)
@@ -54,5 +53,6 @@ redis.call('UNLINK', ENTRY, KEY_STAMP)
 if conflict then return outcome(h, 'overtaken', h.seq, 0) end
 if body == '' or not room then return outcome(h, 'committed', h.seq, 0) end
 
-put(h, name, h.writes, nonce, ttl, grace, body)
+local began = take_writes(h, 1)
+put(h, e, h.writes, began, nonce, body)
 return outcome(h, 'committed', h.seq, h.writes)
