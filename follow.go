@@ -21,4 +21,6 @@ func (c *Client) SyncSource(ctx context.Context, source string) error {
 }
 
 // usesL2 reports whether a read that begins now may look there.
-func (c *Cache[K, V]) usesL2(ctx context.Context) bool { return c.shared && c.in.Within(ctx, c.bound) }
+func (c *Cache[K, V]) usesL2(ctx context.Context, w *instance.Patience) bool {
+	return c.shared && c.in.Within(ctx, w, c.bound)
+}

@@ -56,10 +56,11 @@ func (c *Cache[K, V]) Peek(ctx context.Context, key K) (Item[V], error) {
 		return Item[V]{}, err
 	}
 	input := c.beginInput(readerOf(ctx), r)
-	found, _ := c.resident(ctx, r)
+	w := new(instance.Patience)
+	found := c.resident(ctx, w, r)
 	var seen *instance.Read
-	if (found == nil || found.stale) && c.usesL2(ctx) {
-		if read, err := c.in.Query(ctx, c.query(r)); err == nil {
+	if (found == nil || found.stale) && c.usesL2(ctx, w) {
+		if read, err := c.in.Query(ctx, w, c.query(r)); err == nil {
 			seen, found = &read, c.take(r, &read)
 		} else {
 			found = c.residentNow(r)

@@ -6,6 +6,7 @@ import (
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/derived"
+	"github.com/knell/knell/internal/instance"
 )
 
 // Untracked returns a context whose reads are no inputs of the entry that a loader
@@ -118,10 +119,10 @@ func (c *Cache[K, V]) ages(found *result[V]) bool {
 }
 
 // awaitLeases waits briefly for all that serving an entry of a partition with some inputs rests on.
-func (c *Cache[K, V]) awaitLeases(ctx context.Context, partition int, inputs *derived.Set) bool {
-	held := c.in.Within(ctx, c.bound)
+func (c *Cache[K, V]) awaitLeases(ctx context.Context, w *instance.Patience, partition int, inputs *derived.Set) bool {
+	held := c.in.Within(ctx, w, c.bound)
 	for _, b := range inputs.Bounds() {
-		held = held && c.in.Within(ctx, b)
+		held = held && c.in.Within(ctx, w, b)
 	}
-	return held && c.in.Lease(ctx, append(inputs.Partitions(), partition)...)
+	return held && c.in.Lease(ctx, w, append(inputs.Partitions(), partition)...)
 }

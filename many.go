@@ -17,7 +17,7 @@ func (c *Cache[K, V]) GetMany(ctx context.Context, keys ...K) (map[K]V, error) {
 	if c.in.Closed() {
 		return nil, ErrClosed
 	}
-	b := batchRead[K, V]{miss: miss[K, V]{Cache: c, src: c.source(), many: true}, values: make(map[K]V, len(keys))}
+	b := batchRead[K, V]{miss: miss[K, V]{steps: steps[K, V]{Cache: c, src: c.source()}, many: true}, values: make(map[K]V, len(keys))}
 	b.src.batched = b.src.many != nil
 	var wanted []batchKey[K, V]
 	reader := readerOf(ctx)
@@ -31,7 +31,7 @@ func (c *Cache[K, V]) GetMany(ctx context.Context, keys ...K) (map[K]V, error) {
 		}
 	}
 	if len(wanted) > 0 {
-		b.tick, b.renewed = c.guard.Tick(), make(map[int]bool)
+		b.tick = c.guard.Tick()
 	}
 	for len(wanted) > 0 {
 		wanted = b.pass(ctx, wanted)
@@ -46,8 +46,6 @@ type batchRead[K comparable, V any] struct {
 	values map[K]V
 	errs   []error
 	due    []ref[K]
-	// One wait for a lapsed lease is enough for each partition.
-	renewed map[int]bool
 }
 
 type batchKey[K comparable, V any] struct {
@@ -65,10 +63,7 @@ func (b *batchRead[K, V]) pass(ctx context.Context, wanted []batchKey[K, V]) (ag
 	b.begin(ctx)
 	defer b.call.End(ctx)
 	for _, r := range wanted {
-		found, lapsed := b.lookUp(r.ref)
-		if lapsed != nil && !b.renewed[r.partition] {
-			found, b.renewed[r.partition] = b.resident(ctx, r.ref)
-		}
+		found := b.resident(ctx, &b.patience, r.ref)
 		if ok, refresh := b.ready(found); ok && (!found.stale || !b.inOwnBatch(ctx, r.ref)) {
 			b.deliver(r, found, refresh)
 		} else if j, err := b.join(ctx, r.ref); err != nil {

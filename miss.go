@@ -13,14 +13,11 @@ import (
 
 // miss is a call that L1 could not simply answer.
 type miss[K comparable, V any] struct {
-	*Cache[K, V]
-	src source[K, V]
+	steps[K, V]
 	// tick is the guard's from when the call began.
 	tick uint64
 	// many is set for GetMany, which can take the rows of a batch that failed.
 	many bool
-	// waited is set once it has waited for a lease.
-	waited bool
 
 	call *loads.Call[*keyLoad[K, V]]
 	// softDeadline is when the wait turns to a stale value, or zero.
@@ -50,10 +47,9 @@ func (c *Cache[K, V]) fetch(ctx context.Context, key K, src source[K, V]) (Item[
 }
 
 func (c *Cache[K, V]) find(ctx context.Context, r ref[K], src source[K, V]) (*result[V], error) {
-	m := miss[K, V]{Cache: c, src: src, tick: c.guard.Tick()}
-	var found *result[V]
-	// A call that has to start over has had its wait for a lease.
-	for found, m.waited = c.resident(ctx, r); ; found = c.residentNow(r) {
+	m := miss[K, V]{steps: steps[K, V]{Cache: c, src: src}, tick: c.guard.Tick()}
+	for {
+		found := c.resident(ctx, &m.patience, r)
 		ok, refresh := c.ready(found)
 		if !ok || (found.stale && c.inOwnBatch(ctx, r)) {
 			m.begin(ctx)
@@ -115,7 +111,7 @@ func (m *miss[K, V]) start(ctx context.Context) {
 	if !m.call.Leads() {
 		return
 	}
-	steps, inline := &steps[K, V]{m.Cache, m.src, m.waited}, !m.many && m.opts.SoftTimeout == 0
+	steps, inline := &m.steps, !m.many && m.opts.SoftTimeout == 0
 	if inline {
 		m.call.Read(ctx, steps)
 	}
@@ -172,7 +168,7 @@ func (m *miss[K, V]) mayShare(ctx context.Context, l *keyLoad[K, V]) bool {
 	case m.opts.Immutable && got.err == nil && !got.Absent:
 		return m.verdictOn(l.ref, got) == coherence.Valid
 	}
-	m.awaitLeases(ctx, l.partition, got.inputs()) // Renewing is cheaper than loading again.
+	m.awaitLeases(ctx, &m.patience, l.partition, got.inputs()) // Renewing is cheaper than loading again.
 	now := m.clock.Now()
 	return m.bound.Holds(now) && m.guard.MayShare(l.partition, l.name, got.tags, got.Basis, m.tick, now) && got.inputs().Leased(now) && got.inputs().Untouched()
 }
@@ -183,13 +179,13 @@ func sourceHasNone(err error) bool {
 }
 
 // fallback returns a value to stand in for a load that failed or is slow.
-func (c *Cache[K, V]) fallback(ctx context.Context, l *keyLoad[K, V]) *result[V] {
-	if c.opts.StaleIfError == 0 {
+func (m *miss[K, V]) fallback(ctx context.Context, l *keyLoad[K, V]) *result[V] {
+	if m.opts.StaleIfError == 0 {
 		return nil
 	}
-	held, _ := c.resident(ctx, l.ref)
+	held := m.resident(ctx, &m.patience, l.ref)
 	for _, found := range []*result[V]{held, l.stale.Load()} {
-		if found != nil && !found.Absent && c.servable(l.ref, found, c.opts.StaleIfError) {
+		if found != nil && !found.Absent && m.servable(l.ref, found, m.opts.StaleIfError) {
 			return found
 		}
 	}

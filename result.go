@@ -7,6 +7,7 @@ import (
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/derived"
 	"github.com/knell/knell/internal/entries"
+	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/misses"
 )
 
@@ -55,12 +56,12 @@ func (c *Cache[K, V]) lookUp(r ref[K]) (found *result[V], lapsed *entries.Entry[
 }
 
 // resident is residentNow, after renewing the lease if that is all that is missing.
-func (c *Cache[K, V]) resident(ctx context.Context, r ref[K]) (found *result[V], waited bool) {
+func (c *Cache[K, V]) resident(ctx context.Context, w *instance.Patience, r ref[K]) *result[V] {
 	found, lapsed := c.lookUp(r)
-	if lapsed != nil && c.awaitLeases(ctx, r.partition, lapsed.Inputs) {
+	if lapsed != nil && c.awaitLeases(ctx, w, r.partition, lapsed.Inputs) {
 		found = c.residentNow(r)
 	}
-	return found, lapsed != nil
+	return found
 }
 
 // ready reports whether a result can be returned without waiting for a load, and

@@ -225,7 +225,7 @@ func (c *Cache[K, V]) touch(ctx context.Context, key K, asked time.Duration) (bo
 	live := func(found *result[V]) bool { return found != nil && !found.stale && !found.Absent }
 
 	if !c.shared {
-		found, _ := c.resident(ctx, r)
+		found := c.resident(ctx, new(instance.Patience), r)
 		return live(found) && extend(found), nil
 	}
 	read, err := c.in.QueryForWrite(ctx, c.query(r))

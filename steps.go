@@ -93,9 +93,8 @@ func (c *Cache[K, V]) unlock(l *keyLoad[K, V]) {
 // steps implements [loads.Steps] with one call's loader. Load is in loader.go, and Store in store.go.
 type steps[K comparable, V any] struct {
 	*Cache[K, V]
-	src source[K, V]
-	// waited is set if the call has waited for a lease, and so waits for none to read L2.
-	waited bool
+	src      source[K, V]
+	patience instance.Patience
 }
 
 func (s *steps[K, V]) Batched() bool { return s.src.many != nil }
@@ -126,21 +125,20 @@ func (s *steps[K, V]) Read(ctx context.Context, flights []*flight[K, V]) (open [
 			open = append(open, f)
 		}
 	}
-	usesL2 := s.usesL2(ctx)
+	usesL2 := s.usesL2(ctx, &s.patience)
 	for _, f := range flights {
 		// An earlier flight may have landed since the caller looked.
 		found := s.residentNow(f.Data.ref)
 		if found != nil && found.stale {
 			found = nil
 		}
-		trusted := usesL2 && (!s.waited || s.guard.View().TrustsL2(f.Data.partition, s.clock.Now()))
-		if f.Data.read = nil; trusted && !s.answers(f.Data, found) {
+		if f.Data.read = nil; usesL2 && !s.answers(f.Data, found) {
 			asking, queries = append(asking, f), append(queries, s.query(f.Data.ref))
 		} else {
 			conclude(f, found)
 		}
 	}
-	s.in.ReadAll(ctx, queries, func(i int, read instance.Read, err error) {
+	s.in.ReadAll(ctx, &s.patience, queries, func(i int, read instance.Read, err error) {
 		var found *result[V]
 		l := asking[i].Data
 		if err == nil {

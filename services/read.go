@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/follow"
+	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/limits"
 
 	"github.com/knell/knell/coherence"
@@ -60,7 +61,7 @@ func maxLagOf(terms api.ReadTerms) (time.Duration, error) {
 }
 
 func (ns *namespace) lookup(ctx context.Context, key string, stale bool, bound follow.Bound) (lookup, error) {
-	within := ns.in.Within(ctx, bound)
+	within := ns.in.Within(ctx, new(instance.Patience), bound)
 	read, err := ns.in.Read(ctx, key)
 	if err != nil {
 		return lookup{}, err

@@ -28,9 +28,9 @@ type inputsCheck struct {
 // if none of its inputs is known to be dead, and some cannot be trusted.
 func (in *Instance) checkInputs(ctx context.Context, reads []*Read) {
 	checks, trusted := make([][]inputsCheck, len(reads)), make(map[int]bool)
-	latest := in.Clock.Now().Add(in.patience())
+	w := new(Patience)
 	for i, r := range reads {
-		if !in.followInputs(ctx, r) {
+		if !in.followInputs(ctx, w, r) {
 			checks[i] = []inputsCheck{{}}
 			continue
 		}
@@ -39,7 +39,7 @@ func (in *Instance) checkInputs(ctx context.Context, reads []*Read) {
 			if inputs.Partition < len(in.parts) {
 				c.p = in.parts[inputs.Partition]
 				if _, asked := trusted[c.p.index]; !asked {
-					trusted[c.p.index] = in.trustL2By(ctx, c.p, latest) == nil
+					trusted[c.p.index] = in.trustL2(ctx, w, c.p) == nil
 				}
 			}
 			if trusted[inputs.Partition] {
@@ -56,10 +56,10 @@ func (in *Instance) checkInputs(ctx context.Context, reads []*Read) {
 
 // followInputs reports whether the bounds of an entry's inputs hold. This instance
 // may have none of their caches.
-func (in *Instance) followInputs(ctx context.Context, r *Read) bool {
+func (in *Instance) followInputs(ctx context.Context, w *Patience, r *Read) bool {
 	for _, f := range r.Entry.Follows {
 		bound, err := in.Follow(f.Source, f.MaxLag)
-		if err != nil || !in.Within(ctx, bound) {
+		if err != nil || !in.Within(ctx, w, bound) {
 			return false
 		}
 		r.inputBounds = append(r.inputBounds, bound)

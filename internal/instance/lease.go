@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/knell/knell/coherence"
@@ -13,20 +14,27 @@ import (
 
 var errNoLease = errors.New("the lease has lapsed, and was not renewed in time")
 
-// Lease reports whether the L1 of some partitions may be read, after one short wait
-// for all the leases that have lapsed.
-func (in *Instance) Lease(ctx context.Context, partitions ...int) bool {
-	latest := in.Clock.Now().Add(in.patience())
-	return !slices.ContainsFunc(partitions, func(p int) bool { return !in.awaitLease(ctx, p, true, latest) })
+// Patience is what one call has spent of its time to wait for leases and bounds. The
+// call has one such wait, however many it lacks and however often it starts over.
+type Patience struct{ spent atomic.Int64 }
+
+// spend is [Instance.awaitChange] for as long as a call's patience lasts.
+func (in *Instance) spend(ctx context.Context, w *Patience, view *coherence.View, until coherence.Instant) bool {
+	now := in.Clock.Now()
+	changed := in.awaitChange(ctx, view, min(until, now.Add(in.patience()-time.Duration(w.spent.Load()))))
+	w.spent.Add(int64(in.Clock.Now().Sub(now)))
+	return changed
+}
+
+// Lease reports whether the L1 of some partitions may be read, after a short wait for
+// the leases that have lapsed.
+func (in *Instance) Lease(ctx context.Context, w *Patience, partitions ...int) bool {
+	return !slices.ContainsFunc(partitions, func(p int) bool { return !in.awaitLease(ctx, w, p, true) })
 }
 
 // trustL2 is [Instance.Lease] for L2, and says why that may not be read.
-func (in *Instance) trustL2(ctx context.Context, p *partition) error {
-	return in.trustL2By(ctx, p, coherence.Forever)
-}
-
-func (in *Instance) trustL2By(ctx context.Context, p *partition, latest coherence.Instant) error {
-	if p.failure() == nil && in.awaitLease(ctx, p.index, false, latest) {
+func (in *Instance) trustL2(ctx context.Context, w *Patience, p *partition) error {
+	if p.failure() == nil && in.awaitLease(ctx, w, p.index, false) {
 		return nil
 	}
 	if in.Closed() {
@@ -49,8 +57,8 @@ func (in *Instance) persist(ctx context.Context, attempt func() error) error {
 	}
 }
 
-func (in *Instance) awaitLease(ctx context.Context, partition int, l1 bool, latest coherence.Instant) bool {
-	for first := true; ; first = false {
+func (in *Instance) awaitLease(ctx context.Context, w *Patience, partition int, l1 bool) bool {
+	for {
 		view, now := in.Guard.View(), in.Clock.Now()
 		if (l1 && view.Holds(partition, now)) || (!l1 && view.TrustsL2(partition, now)) {
 			return true
@@ -64,10 +72,10 @@ func (in *Instance) awaitLease(ctx context.Context, partition int, l1 bool, late
 		if ask {
 			in.step(control.NeedLease{})
 		}
-		if first && until > now {
+		if until > now && w.spent.Load() == 0 {
 			in.counts.lapses.Add(1)
 		}
-		if !in.awaitChange(ctx, view, min(until, latest)) {
+		if !in.spend(ctx, w, view, until) {
 			return false
 		}
 	}

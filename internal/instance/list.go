@@ -44,7 +44,7 @@ func (in *Instance) List(ctx context.Context, f Filter, at Cursor, count int) (p
 		return page, limits.Invalidf("cursor: there is no partition %d", at.Partition)
 	}
 	p := in.parts[at.Partition]
-	if err := in.persist(ctx, func() error { return in.trustL2(ctx, p) }); err != nil {
+	if err := in.persist(ctx, func() error { return in.trustL2(ctx, new(Patience), p) }); err != nil {
 		return page, err
 	}
 	type step struct {

@@ -57,19 +57,19 @@ type keyRead struct {
 
 // Read reads one key. It fails with [ErrUnavailable] if L2 cannot be used.
 func (in *Instance) Read(ctx context.Context, key string) (Read, error) {
-	return in.Query(ctx, l2.Query{Key: key})
+	return in.Query(ctx, new(Patience), l2.Query{Key: key})
 }
 
 // Query is [Instance.Read] with a guess at the entry's tags.
-func (in *Instance) Query(ctx context.Context, q l2.Query) (read Read, err error) {
-	in.ReadAll(ctx, []l2.Query{q}, func(_ int, r Read, failed error) { read, err = r, failed })
+func (in *Instance) Query(ctx context.Context, w *Patience, q l2.Query) (read Read, err error) {
+	in.ReadAll(ctx, w, []l2.Query{q}, func(_ int, r Read, failed error) { read, err = r, failed })
 	return read, err
 }
 
 // QueryForWrite is [Instance.Query], but waits out a slow renewal.
 func (in *Instance) QueryForWrite(ctx context.Context, q l2.Query) (read Read, err error) {
 	err = in.persist(ctx, func() error {
-		read, err = in.Query(ctx, q)
+		read, err = in.Query(ctx, new(Patience), q)
 		return err
 	})
 	return read, err
@@ -77,10 +77,10 @@ func (in *Instance) QueryForWrite(ctx context.Context, q l2.Query) (read Read, e
 
 // ReadAll is [Instance.Query] for several keys, and calls done once for each. They
 // share their round trips and their waits, also when they must be read again.
-func (in *Instance) ReadAll(ctx context.Context, queries []l2.Query, done func(place int, read Read, err error)) {
+func (in *Instance) ReadAll(ctx context.Context, w *Patience, queries []l2.Query, done func(place int, read Read, err error)) {
 	var unchecked []*Read
 	var places []int
-	in.readEntries(ctx, queries, func(place int, read Read, err error) {
+	in.readEntries(ctx, w, queries, func(place int, read Read, err error) {
 		if err == nil && read.State == l2.Unchecked && !read.Doubted {
 			unchecked, places = append(unchecked, new(read)), append(places, place)
 		} else {
@@ -95,14 +95,14 @@ func (in *Instance) ReadAll(ctx context.Context, queries []l2.Query, done func(p
 	}
 }
 
-func (in *Instance) readEntries(ctx context.Context, queries []l2.Query, done func(place int, read Read, err error)) {
+func (in *Instance) readEntries(ctx context.Context, w *Patience, queries []l2.Query, done func(place int, read Read, err error)) {
 	open := make([]keyRead, 0, 1)
 	for i, q := range queries {
 		open = append(open, keyRead{place: i, query: q, p: in.homeOf(q.Key)})
 	}
 	var until coherence.Instant
 	for attempt := 1; len(open) > 0; attempt++ {
-		in.startReads(ctx, open)
+		in.startReads(ctx, w, open)
 		again := open[:0]
 		for _, r := range open {
 			// Waiting for the commit of a doubted key, rather than loading now, keeps a
@@ -138,10 +138,10 @@ func (in *Instance) readEntries(ctx context.Context, queries []l2.Query, done fu
 }
 
 // startReads blocks only to renew a lapsed lease.
-func (in *Instance) startReads(ctx context.Context, reads []keyRead) {
+func (in *Instance) startReads(ctx context.Context, w *Patience, reads []keyRead) {
 	if len(reads) == 1 { // Most are, and this way they allocate less.
 		r := &reads[0]
-		if r.err = in.trustL2(ctx, r.p); r.err == nil {
+		if r.err = in.trustL2(ctx, w, r.p); r.err == nil {
 			r.ticket, r.doubts = r.p.begin()
 			r.call = r.p.reads.Submit(r.query)
 		}
@@ -152,7 +152,7 @@ func (in *Instance) startReads(ctx context.Context, reads []keyRead) {
 		byPartition[r.p] = append(byPartition[r.p], i)
 	}
 	for p, indexes := range byPartition {
-		err := in.trustL2(ctx, p)
+		err := in.trustL2(ctx, w, p)
 		ticket, doubts := p.begin()
 		queries := make([]l2.Query, len(indexes))
 		for n, i := range indexes {

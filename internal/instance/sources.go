@@ -57,14 +57,14 @@ func (in *Instance) followed(f control.Follow) *follow.Source {
 }
 
 // Within reports whether a bound holds, after a short wait for one that has just lapsed.
-func (in *Instance) Within(ctx context.Context, b follow.Bound) bool {
+func (in *Instance) Within(ctx context.Context, w *Patience, b follow.Bound) bool {
 	for b.Source != nil {
 		view, now := in.Guard.View(), in.Clock.Now()
 		if b.Holds(now) {
 			break
 		}
 		// A proof is read first, and then the heads.
-		if view.Closed() || !in.awaitChange(ctx, view, b.WaitFrom(now).Add(in.patience())) {
+		if view.Closed() || !in.spend(ctx, w, view, b.WaitFrom(now).Add(in.patience())) {
 			return false
 		}
 	}
