@@ -1,6 +1,7 @@
 package knell
 
 import (
+	"cmp"
 	"log/slog"
 	"time"
 
@@ -10,6 +11,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/engine"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/limits"
 )
@@ -77,8 +79,6 @@ type Config struct {
 	Logger         *slog.Logger
 	MeterProvider  metric.MeterProvider
 	TracerProvider trace.TracerProvider
-
-	tuning instance.Tuning
 }
 
 func (cfg *Config) validate() error {
@@ -88,12 +88,20 @@ func (cfg *Config) validate() error {
 	return nil
 }
 
-func (cfg *Config) instanceOptions() instance.Options {
-	return instance.Options{
+func (cfg *Config) forEngine() engine.Config {
+	opts := instance.Options{
 		Redis: cfg.Redis, NATS: cfg.NATS, JetStreamDomain: cfg.JetStreamDomain, Namespace: cfg.Namespace,
 		Settings:      coherence.Settings{Partitions: cfg.Partitions, MaxStaleness: cfg.MaxStaleness, Strict: cfg.Strict},
 		AdoptSettings: cfg.AdoptSettings, StartDegraded: cfg.StartDegraded, NoTagIndex: cfg.NoTagIndex,
 		Timeout: cfg.Timeout, WaitReplicas: cfg.WaitReplicas, StreamReplicas: cfg.StreamReplicas,
-		Name: cfg.Name, Logger: cfg.Logger, Tuning: cfg.tuning,
+		Name: cfg.Name, Logger: cfg.Logger,
 	}
+	const instrumentation = "github.com/knell/knell"
+	if cfg.TracerProvider != nil {
+		opts.Tracer = cfg.TracerProvider.Tracer(instrumentation)
+	}
+	if cfg.MeterProvider != nil {
+		opts.Meter = cfg.MeterProvider.Meter(instrumentation)
+	}
+	return engine.Config{Options: opts, MaxValueBytes: cmp.Or(cfg.MaxValueBytes, defaultMaxValueBytes), Panicked: newPanicError}
 }

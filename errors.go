@@ -1,11 +1,10 @@
 package knell
 
 import (
-	"cmp"
-	"errors"
 	"fmt"
 
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/engine"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/limits"
 )
@@ -14,9 +13,9 @@ import (
 var (
 	// ErrNotFound is what a loader returns, wrapped or not, for a key that the
 	// source does not have. The absence is cached.
-	ErrNotFound = errors.New("knell: not found")
+	ErrNotFound = engine.ErrNotFound
 	// ErrMiss is returned by Peek, and by Get without a loader, for a key that is not cached.
-	ErrMiss = errors.New("knell: not cached")
+	ErrMiss = engine.ErrMiss
 	// ErrConflict is returned by a compare-and-set or -delete that changed nothing.
 	ErrConflict = instance.ErrConflict
 	// ErrClosed is returned by reads and writes after [Client.Close].
@@ -27,9 +26,10 @@ var (
 	// ErrNotReplicated is returned by an invalidation that is committed, but that
 	// fewer than [Config.WaitReplicas] replicas have confirmed.
 	ErrNotReplicated = instance.ErrNotReplicated
-	// ErrIncomplete ends the listing of a tag whose index Redis has evicted. The
-	// entries that it misses are still served, and invalidating the tag reaches them.
-	ErrIncomplete = errors.New("keys may be missing, since Redis has evicted the tag's index")
+	// ErrIncomplete ends the listing of a tag whose index Redis has evicted, or that
+	// a client with [Config.NoTagIndex] has used. The entries that it misses are still
+	// served, and invalidating the tag reaches them.
+	ErrIncomplete = engine.ErrIncomplete
 	// ErrInvalid is wrapped by errors about an option, key, tag or value. Their
 	// text names the field and the limit.
 	ErrInvalid = limits.ErrInvalid
@@ -38,7 +38,7 @@ var (
 	ErrSettings = coherence.ErrSettings
 	// ErrRecursiveLoad is returned to a loader that asks for the key it is loading,
 	// or for one whose loader needs that key.
-	ErrRecursiveLoad = errors.New("knell: a loader asked for the key that it is loading")
+	ErrRecursiveLoad = engine.ErrRecursiveLoad
 )
 
 // PanicError is what the callers of a load get if the loader panics or calls
@@ -49,25 +49,11 @@ type PanicError struct {
 	Stack []byte
 }
 
+func newPanicError(value any, stack []byte) error { return &PanicError{value, stack} }
+
 func (e *PanicError) Error() string {
 	if e.Value == nil {
 		return fmt.Sprintf("knell: the loader called runtime.Goexit\n%s", e.Stack)
 	}
 	return fmt.Sprintf("knell: panic: %v\n%s", e.Value, e.Stack)
-}
-
-// wrap adds the operation to an error.
-func wrap(op string, err error) error {
-	if err == nil || errors.Is(err, ErrClosed) || errors.Is(err, ErrConflict) {
-		return err
-	}
-	return fmt.Errorf("knell: %s: %w", op, err)
-}
-
-// joinInvalid adds the error about a call's invalid names to that of its valid ones.
-func joinInvalid(err, invalid error) error {
-	if err != nil && invalid != nil {
-		return errors.Join(err, invalid)
-	}
-	return cmp.Or(err, invalid)
 }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/engine"
 )
 
 // Item is a value, with where it came from.
@@ -16,6 +17,10 @@ type Item[V any] struct {
 	Stale bool
 	// TTL is how long the value stays fresh. It is negative for a stale one.
 	TTL time.Duration
+}
+
+func itemOf[V any](i engine.Item[V], err error) (Item[V], error) {
+	return Item[V]{Value: i.Value, Tier: Tier(i.Tier), Version: Version{i.Version}, Stale: i.Stale, TTL: i.TTL}, err
 }
 
 // Tier says what answered a read.

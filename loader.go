@@ -2,145 +2,45 @@ package knell
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"runtime/debug"
 	"time"
 
-	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/internal/loads"
+	"github.com/knell/knell/internal/engine"
 )
 
-// source is the loader of a call.
-type source[K comparable, V any] struct {
-	one  func(context.Context, K) (V, error)
-	many func(context.Context, []K) (map[K]V, error)
-	// batched prefers many even for one key.
-	batched bool
+// Tag adds tags to the entry that a loader is loading, or to all of LoadMany's.
+// It may be called at any point of the load: an invalidation of a tag that came
+// before the call still counts. An invalid tag fails the load, and a value with
+// more than 1,000 tags is returned uncached.
+// Outside a loader it does nothing, as do [TagKey], [SetTTL] and [NoStore].
+func Tag(ctx context.Context, tags ...string) {
+	engine.Tag(ctx, tags)
 }
 
-func (s source[K, V]) none() bool { return s.one == nil && s.many == nil }
-
-func (c *Cache[K, V]) source() source[K, V] {
-	return source[K, V]{one: c.opts.Load, many: c.opts.LoadMany}
+// TagKey adds tags to one of the entries that LoadMany is loading. A key that is
+// not being loaded is ignored. One of another type than the cache's fails the load.
+func TagKey[K comparable](ctx context.Context, key K, tags ...string) {
+	engine.TagKey(ctx, key, tags)
 }
 
-// loaded is what either kind of loader returned.
-type loaded[K comparable, V any] struct {
-	single bool
-	one    V
-	many   map[K]V
-	err    error
+// SetTTL gives the entries that a loader is loading a TTL of their own. Zero or
+// less, as for a token that has run out, is the same as [NoStore]. An absence
+// lasts no longer than NotFoundTTL all the same.
+func SetTTL(ctx context.Context, ttl time.Duration) {
+	engine.SetTTL(ctx, ttl)
 }
 
-func (s source[K, V]) call(ctx context.Context, keys []K) (out loaded[K, V]) {
-	if out.single = s.one != nil && len(keys) == 1 && !s.batched; out.single {
-		out.one, out.err = s.one(ctx, keys[0])
-	} else {
-		out.many, out.err = s.many(ctx, keys)
-	}
-	return out
+// NoStore makes a loader's result go to the callers that wait for it, and
+// into neither tier.
+func NoStore(ctx context.Context) {
+	engine.NoStore(ctx)
 }
 
-func (s *steps[K, V]) Load(ctx context.Context, job *loads.Job, flights []*flight[K, V], timeout time.Duration) {
-	said := &loading{cache: s.Cache, client: s.client, job: job, parent: loadingFrom(ctx), keys: make(map[string]*tagSet, len(flights))}
-	keys := make([]K, len(flights))
-	for i, f := range flights {
-		keys[i], said.keys[f.Data.id] = f.Data.key, &tagSet{}
-	}
-	for _, f := range flights {
-		f.Data.loading.Store(said)
-	}
-	s.counts.loads.Add(1)
-	ctx, ended := s.client.telemetry.startLoad(ctx, s.name, len(keys))
-	ctx, cancel := context.WithTimeout(withLoading(ctx, said), timeout)
-	runningLoaders.Add(1)
-	began := s.clock.Now()
-	out := s.supervise(ctx, job, flights, keys)
-	s.counts.loadNanos.Add(int64(s.clock.Now().Sub(began)))
-	s.counts.loadsEnded.Add(1)
-	said.end()
-	runningLoaders.Add(-1)
-	cancel()
-	failed := out.err != nil && (len(keys) > 1 || !errors.Is(out.err, ErrNotFound))
-	if ended(failed); failed {
-		s.counts.loadErrors.Add(1)
-	}
-	for _, f := range flights {
-		f.Data.result = s.resultOf(f.Data, &out, len(keys))
-	}
-}
-
-// supervise runs the loader on a goroutine of its own, so that one that hangs,
-// panics or exits cannot wedge its keys, and keeps the fill locks meanwhile.
-func (s *steps[K, V]) supervise(ctx context.Context, job *loads.Job, flights []*flight[K, V], keys []K) loaded[K, V] {
-	done := make(chan loaded[K, V], 1)
-	started := s.client.spawn(func() {
-		var out loaded[K, V]
-		returned := false
-		defer func() {
-			if !returned {
-				out.err = &PanicError{Value: recover(), Stack: debug.Stack()}
-			}
-			job.End()
-			done <- out
-		}()
-		out, returned = s.src.call(ctx, keys), true
-	})
-	if !started {
-		job.End()
-		return loaded[K, V]{err: ErrClosed}
-	}
-	beat := time.NewTicker(lockBeat)
-	defer beat.Stop()
-	for {
-		var out loaded[K, V]
-		select {
-		case out = <-done:
-		case <-ctx.Done():
-			out.err = fmt.Errorf("knell: the load took longer than LoadTimeout, %v: %w", s.opts.LoadTimeout, ctx.Err())
-		case <-beat.C:
-			hold := s.in.Hold
-			if job.WaitsForFleet() {
-				hold = s.in.HoldBlocked
-			}
-			for _, f := range flights {
-				if l := f.Data; l.locked && s.judge(l) == coherence.Valid {
-					hold(l.name, l.writer, lockTTL)
-				}
-			}
-			continue
-		}
-		if out.err != nil && s.in.Closed() {
-			return loaded[K, V]{err: ErrClosed}
-		}
-		return out
-	}
-}
-
-// resultOf picks out what a loader that was given some keys said of one.
-func (s *steps[K, V]) resultOf(l *keyLoad[K, V], out *loaded[K, V], keys int) *result[V] {
-	got := &result[V]{tier: FromLoader, cause: l.missCause(), tags: l.loading.Load().tagsOf(l.id)}
-	got.Basis, got.Partition, got.Inputs = l.ticket.Basis(), uint16(l.partition), l.loading.Load().inputs.Set()
-	got.Version, got.Deadlines = s.localVersion(got.Basis), s.opts.deadlines(s.clock.Now(), 0, true)
-	value, found := out.many[l.key]
-	if out.single {
-		value, found = out.one, out.err == nil
-	}
-	switch notFound := errors.Is(out.err, ErrNotFound); {
-	case out.err == nil:
-		got.Value, got.Absent = value, !found
-	case notFound && keys == 1:
-		got.err, got.Absent = out.err, true
-	// Nothing says which key the error is about, or that the loader looked at this one.
-	case notFound && !found:
-		got.err, got.batchErr = out.err, out.err
-	case notFound:
-		got.Value = value
-	case found && s.src.batched:
-		got.Value, got.batchErr = value, out.err
-	default:
-		got.err = out.err
-	}
-	return got
+// Untracked returns a context whose reads are no inputs of the entry that a loader
+// is loading. Otherwise that entry dies with every entry that the loader reads
+// from a knell cache or snapshot, and is fresh no longer than they are.
+//
+// Use it for a read that does not shape the value, such as a rate limit or a token.
+// [Tag] and the like work with the new context as before.
+func Untracked(ctx context.Context) context.Context {
+	return engine.Untracked(ctx)
 }

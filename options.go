@@ -3,14 +3,11 @@ package knell
 import (
 	"cmp"
 	"context"
-	"math/rand/v2"
 	"time"
 
 	"github.com/knell/knell/codec"
-	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/internal/entries"
+	"github.com/knell/knell/internal/engine"
 	"github.com/knell/knell/internal/limits"
-	"github.com/knell/knell/l1"
 	"github.com/knell/knell/negcache"
 )
 
@@ -20,10 +17,6 @@ const (
 	defaultLoadTimeout  = 30 * time.Second
 	defaultFleetWait    = 5 * time.Second
 	defaultMaxRefreshes = 64
-	defaultMaxEntries   = 100_000
-	defaultMaxBytes     = 256 << 20
-
-	maxDuration = 10 * 365 * 24 * time.Hour
 )
 
 // Options configure a [Cache]. Every field is optional, but see Key.
@@ -130,7 +123,7 @@ func (o *Options[K, V]) complete() error {
 		{"StaleWhileRevalidate", o.StaleWhileRevalidate}, {"StaleIfError", o.StaleIfError},
 		{"SoftTimeout", o.SoftTimeout}, {"LoadTimeout", o.LoadTimeout}, {"FleetWait", max(o.FleetWait, 0)},
 	} {
-		if err := checkDuration(d.name, d.value); err != nil {
+		if err := engine.CheckDuration(d.name, d.value); err != nil {
 			return err
 		}
 	}
@@ -169,47 +162,4 @@ func (o *Options[K, V]) complete() error {
 		}
 	}
 	return nil
-}
-
-func checkDuration(name string, d time.Duration) error {
-	if d < 0 || d > maxDuration {
-		return limits.Invalidf("%s %v: the range is 0 to 10 years", name, d)
-	}
-	return nil
-}
-
-func budgetOf(entries int, bytes int64) (l1.Budget, error) {
-	switch {
-	case entries < 0:
-		return l1.Budget{}, limits.Invalidf("MaxEntries %d: the least is 0", entries)
-	case bytes < 0:
-		return l1.Budget{}, limits.Invalidf("MaxBytes %d: the least is 0", bytes)
-	case entries == 0 && bytes == 0:
-		return l1.Budget{Entries: defaultMaxEntries, Bytes: defaultMaxBytes}, nil
-	}
-	return l1.Budget{Entries: entries, Bytes: bytes}, nil
-}
-
-// grace is how long a value is kept after it turns stale.
-func (o *Options[K, V]) grace() time.Duration { return max(o.StaleWhileRevalidate, o.StaleIfError) }
-
-// lifetime returns the TTL and grace of a new entry. An absence is never served stale.
-func (o *Options[K, V]) lifetime(asked time.Duration, absent bool) (ttl, grace time.Duration) {
-	ttl, grace = cmp.Or(asked, o.TTL), o.grace()
-	if absent {
-		ttl, grace = min(cmp.Or(asked, o.NotFoundTTL), o.NotFoundTTL), 0
-	}
-	return ttl - time.Duration(rand.Float64()*o.Jitter*float64(ttl)), grace
-}
-
-// deadlines returns those of an entry that lives for ttl and turns stale at fresh.
-func (o *Options[K, V]) deadlines(fresh coherence.Instant, ttl time.Duration, absent bool) entries.Deadlines {
-	if absent {
-		return entries.Deadlines{Due: fresh, Fresh: fresh, Dead: fresh}
-	}
-	ahead := o.RefreshAhead
-	if ahead >= ttl {
-		ahead = ttl / 2 // Or an entry with a short TTL of its own would be born due.
-	}
-	return entries.Deadlines{Due: fresh.Add(-ahead), Fresh: fresh, Dead: fresh.Add(o.grace())}
 }

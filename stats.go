@@ -1,9 +1,9 @@
 package knell
 
 import (
-	"sync/atomic"
 	"time"
 
+	"github.com/knell/knell/internal/engine"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/misses"
 )
@@ -103,19 +103,40 @@ type CacheStats struct {
 	Evictions int64
 }
 
-type cacheCounters struct {
-	misses                                [misses.Causes]atomic.Int64
-	loadsEnded, loadNanos                 atomic.Int64
-	l2Hits, staleHits                     atomic.Int64
-	loads, loadErrors, refreshes          atomic.Int64
-	lockWaits, cooldownHits, refusedFills atomic.Int64
-	oversized, encodeErrors, decodeErrors atomic.Int64
-	unshared                              atomic.Int64
+// MissCauses divide a cache's misses by why neither tier answered. Callers that
+// share a load share its cause.
+//
+// They rest on what Redis still holds of a key, and on a bounded memory of why keys
+// left this instance's L1. A miss that neither explains counts as NeverLoaded.
+type MissCauses struct {
+	// NeverLoaded: the instance knows of no earlier value.
+	NeverLoaded int64
+	// Expired: the value or an input was past its TTL, or was expired with Expire.
+	Expired int64
+	// Invalidated: the key, a tag, the cache or the namespace was invalidated.
+	Invalidated int64
+	// InputDied: an entry that the value was derived from was invalidated or set.
+	InputDied int64
+	// Evicted: Redis or L1 dropped the value for lack of room, or Redis lost it to
+	// a flush, a restart or a failover.
+	Evicted int64
+	// NoLease: a tier may have had the value, but could not be read or trusted. Redis
+	// was out of reach or slow, or the follower of the source was behind.
+	NoLease int64
+	// RefusedFill: an invalidation overtook the last load.
+	RefusedFill int64
+	// OtherType: L2 held a value of another type, codec or revision, or an unreadable one.
+	OtherType int64
+	// NotStored: the last load's result was not to be cached, or could not be. See
+	// [NoStore], NotFoundTTL, Oversized and EncodeErrors.
+	NotStored int64
+	// LoadFailed: the last load returned an error, or the key is cooling down.
+	LoadFailed int64
 }
 
 // Stats returns the figures of the client and its caches.
 func (c *Client) Stats() Stats {
-	s := c.in.Stats()
+	s := c.engine.Instance().Stats()
 	stats := Stats{
 		State: State(s.State), Err: s.Err, Leased: s.Leased, LeaseAge: s.LeaseAge, Lag: s.Lag, Pending: s.Pending,
 		Invalidations: s.Invalidations, Queued: s.Queued, Events: s.Events, Replayed: s.Replayed, Republished: s.Republished,
@@ -123,26 +144,29 @@ func (c *Client) Stats() Stats {
 		Drops: s.Drops, EpochChanges: s.EpochChanges, Lapses: s.Lapses, RedisFailures: s.RedisFailures, Overruns: s.Overruns,
 		Caches: make(map[string]CacheStats),
 	}
-	for name, m := range *c.caches.Load() {
-		stats.Caches[name] = m.Stats()
+	for name, totals := range c.engine.Totals() {
+		stats.Caches[name] = cacheStats(totals)
 	}
 	return stats
 }
 
 // Stats returns the cache's figures.
 func (c *Cache[K, V]) Stats() CacheStats {
-	n, usage := &c.counts, c.store.Usage()
-	stats := CacheStats{
-		L1Hits: c.l1Hits.total(), L2Hits: n.l2Hits.Load(), StaleHits: n.staleHits.Load(),
-		Loads: n.loads.Load(), LoadErrors: n.loadErrors.Load(), LoadTime: time.Duration(n.loadNanos.Load()), Refreshes: n.refreshes.Load(),
-		LockWaits: n.lockWaits.Load(), CooldownHits: n.cooldownHits.Load(), RefusedFills: n.refusedFills.Load(),
-		Oversized: n.oversized.Load(), EncodeErrors: n.encodeErrors.Load(), DecodeErrors: n.decodeErrors.Load(),
-		Unshared: n.unshared.Load(),
-		Entries:  int64(usage.Entries), Bytes: usage.Bytes, Evictions: usage.Evictions,
+	return cacheStats(c.engine.Totals())
+}
+
+func cacheStats(t engine.Totals) CacheStats {
+	n := &t.Causes
+	return CacheStats{
+		L1Hits: t.L1Hits, L2Hits: t.L2Hits, Misses: t.Misses, StaleHits: t.StaleHits,
+		MissCauses: MissCauses{
+			NeverLoaded: n[misses.NeverLoaded], Expired: n[misses.Expired], Invalidated: n[misses.Invalidated],
+			InputDied: n[misses.InputDied], Evicted: n[misses.Evicted], NoLease: n[misses.NoLease], RefusedFill: n[misses.RefusedFill],
+			OtherType: n[misses.OtherType], NotStored: n[misses.NotStored], LoadFailed: n[misses.LoadFailed],
+		},
+		Loads: t.Loads, LoadErrors: t.LoadErrors, LoadTime: t.LoadTime, Refreshes: t.Refreshes,
+		LockWaits: t.LockWaits, CooldownHits: t.CooldownHits, RefusedFills: t.RefusedFills,
+		Oversized: t.Oversized, EncodeErrors: t.EncodeErrors, DecodeErrors: t.DecodeErrors, Unshared: t.Unshared,
+		Entries: t.Entries, Bytes: t.Bytes, Evictions: t.Evictions,
 	}
-	for cause, count := range stats.MissCauses.fields() {
-		*count = n.misses[cause].Load()
-		stats.Misses += *count
-	}
-	return stats
 }

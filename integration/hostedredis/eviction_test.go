@@ -132,3 +132,25 @@ func TestListingIsCompleteOnceTheLostRowsWouldHaveExpired(t *testing.T) {
 		return count == 1 && err == nil
 	})
 }
+
+func TestClientWithoutTagIndexes(t *testing.T) {
+	w := newWorld(t)
+	lean, listing := w.join(w.admin, func(cfg *knell.Config) { cfg.NoTagIndex = true }), w.join(w.admin)
+	lean.put("red", "a", "b")
+	lean.reads("loaded", "old")
+	equal(t, "indexes", len(w.admin.Keys(w.ctx, prefix+"m:*").Val()), 0)
+	lean.counts("red", 2, nil)
+	listing.counts("red", 0, knell.ErrIncomplete)
+	listing.reads("a", "v", knell.FromL2)
+
+	listing.put("blue", "c")
+	listing.counts("blue", 1, nil)
+	lean.put("blue", "d")
+	lean.counts("blue", 2, nil)
+	listing.counts("blue", 1, knell.ErrIncomplete)
+
+	must(t, listing.client.InvalidateTags(w.ctx, "red", "blue"))
+	lean.sync().reads("a", "old", knell.FromLoader)
+	lean.counts("blue", 0, nil)
+	listing.counts("blue", 0, nil)
+}

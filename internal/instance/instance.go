@@ -80,13 +80,13 @@ func New(ctx context.Context, opts Options) (*Instance, error) {
 	in.Guard = in.Inputs.Guard
 	in.cfg = control.Config{
 		Subjects: bus.Subjects(opts.Namespace), Instance: in.epoch.String(), NATS: opts.NATS != nil,
-		WaitReplicas: opts.WaitReplicas, Timeout: opts.Timeout, Tick: opts.Tuning.Tick, Seed: rand.Uint64(),
+		WaitReplicas: opts.WaitReplicas, Timeout: opts.Timeout, Tick: opts.tuning.Tick, Seed: rand.Uint64(),
 	}
 	// A lone process's machine has no partitions, and only keeps count.
 	if opts.Redis != nil {
 		in.cfg.Settings = opts.Settings
 		in.store = l2.New(opts.Redis, l2.Options{
-			Namespace: opts.Namespace, Settings: opts.Settings, Tombstones: opts.Tuning.Tombstones, LogBytes: opts.Tuning.LogBytes,
+			Namespace: opts.Namespace, Settings: opts.Settings, Tombstones: opts.tuning.Tombstones, LogBytes: opts.tuning.LogBytes,
 			NoTagIndex: opts.NoTagIndex, Examined: in.reportTraits,
 		})
 		if err := in.examine(ctx); err != nil {

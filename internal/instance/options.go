@@ -52,15 +52,21 @@ type Options struct {
 	// Describe, if set, adds the caches' figures to a presence report.
 	Describe func(*bus.Presence)
 
-	// Tuning changes what is otherwise fixed, so that tests can force rare cases.
-	Tuning Tuning
+	tuning Tuning
 }
 
-// Tuning overrides internal constants. Zero values change nothing.
+// Tuning overrides internal constants, so that tests can force rare cases. Zero values change nothing.
 type Tuning struct {
 	// Tick is the time between unprompted renewals.
 	Tick                 time.Duration
 	Tombstones, LogBytes int
+}
+
+type tuningKey struct{}
+
+// WithTuning returns a context that tunes the instances made with it.
+func WithTuning(ctx context.Context, t Tuning) context.Context {
+	return context.WithValue(ctx, tuningKey{}, t)
 }
 
 // complete validates the options and fills in what is unset.
@@ -79,7 +85,8 @@ func (o *Options) complete(ctx context.Context) error {
 	} else if err := o.reconcile(ctx); err != nil {
 		return err
 	}
-	o.Tuning.Tick = cmp.Or(o.Tuning.Tick, limits.RenewalInterval(o.MaxStaleness))
+	o.tuning, _ = ctx.Value(tuningKey{}).(Tuning)
+	o.tuning.Tick = cmp.Or(o.tuning.Tick, limits.RenewalInterval(o.MaxStaleness))
 	if o.Logger == nil {
 		o.Logger = slog.New(slog.DiscardHandler)
 	}
