@@ -52,7 +52,8 @@ type bareReader struct {
 
 func startBareReader(l *lab, db *database) *bareReader {
 	db.exec("CREATE PUBLICATION bare FOR TABLE items")
-	conn := get(pgconn.Connect(l.ctx, db.url()+"&replication=database&wal_sender_timeout=0"))
+	// It sends no replies. A timeout of zero would put the server on a slower path for each row.
+	conn := get(pgconn.Connect(l.ctx, db.url()+"&replication=database&wal_sender_timeout=1d"))
 	var reading sync.WaitGroup
 	l.later(func() error { defer reading.Wait(); return conn.Conn().Close() })
 	get(pglogrepl.CreateReplicationSlot(l.ctx, conn, "bare", "pgoutput", pglogrepl.CreateReplicationSlotOptions{Temporary: true, SnapshotAction: "NOEXPORT_SNAPSHOT"}))
