@@ -51,7 +51,7 @@ func (f *headlineFlags) register() {
 	flag.StringVar(&f.scenario, "scenario", "", "headline: run only the scenarios that match this regular expression, of {0.2,5}-{plain,dying,delay}")
 	flag.StringVar(&f.contender, "contender", "none|aside|rueidis$|knell", "headline: run the contenders that match this regular expression, of none, aside, rueidis, rueidis-lock, knell-invalidate and knell-follow")
 	flag.StringVar(&f.chart, "headline-chart", "", "headline: write its chart to this SVG file")
-	flag.DurationVar(&f.window, "window", 4*time.Second, "headline: how long each contender is measured in each scenario")
+	flag.DurationVar(&f.window, "window", 3500*time.Millisecond, "headline: how long each contender is measured in each scenario")
 	flag.IntVar(&f.workers, "workers", 16, "headline: goroutines on each instance")
 }
 
