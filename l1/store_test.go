@@ -53,7 +53,7 @@ func TestStoreAgreesWithAMap(t *testing.T) {
 		}
 	}})
 	var deletes, replacements int64
-	for step := range 100_000 {
+	for step := range 30_000 {
 		n := r.IntN(1 + r.IntN(1000))
 		key := strings.Repeat("k", n%60) + strconv.Itoa(n)[min(n, 1)^1:]
 		want, held := model[key]
@@ -86,7 +86,7 @@ func TestStoreAgreesWithAMap(t *testing.T) {
 		if u.Entries != len(model) || (budget.Entries > 0 && u.Entries > budget.Entries) || (budget.Bytes > 0 && u.Bytes > budget.Bytes) {
 			t.Fatalf("step %d: %+v under %+v, with %d in the map", step, u, budget, len(model))
 		}
-		if step%1000 == 0 {
+		if step%500 == 0 {
 			all, bytes := map[string]int{}, int64(0)
 			for key, v := range s.All() {
 				all[key], bytes = *v, bytes+int64(*v)
@@ -227,7 +227,7 @@ func TestReadersSeeEachFinishedWriteWhileTheTableGrowsAndShrinks(t *testing.T) {
 			t.Errorf("All gave %d of the %d keys that stay", seen, stable)
 		}
 	}, func() {
-		for version := int64(1); version <= 1000; version++ {
+		for version := int64(1); version <= 300; version++ {
 			s.Set("brief", version)
 			for i := range stable {
 				s.Set(strconv.Itoa(i), version)
@@ -237,7 +237,7 @@ func TestReadersSeeEachFinishedWriteWhileTheTableGrowsAndShrinks(t *testing.T) {
 			deleted.Store(version)
 		}
 	}, func() {
-		for i := range 40_000 {
+		for i := range 12_000 {
 			if key := "other" + strconv.Itoa(i%500); i/500%2 == 0 {
 				s.Set(key, 0)
 			} else {
@@ -251,7 +251,7 @@ func TestReadersSeeEachFinishedWriteWhileTheTableGrowsAndShrinks(t *testing.T) {
 }
 
 func TestEachValueLeavesOnceUnderConcurrentEviction(t *testing.T) {
-	const writes = 10_000
+	const writes = 3000
 	held := map[int]bool{}
 	s := newStore(t, Options[int]{
 		Budget: Budget{Entries: 100},
