@@ -133,3 +133,8 @@ linters:
           deny:
             - { pkg: github.com/knell/knell/internal/testkit, desc: it is for tests }
             - { pkg: github.com/knell/knell/knelltest, desc: it is for tests }
+
+  exclusions:
+    rules:
+      # The tutorial prints its files whole, and closes things only as its programs end.
+      - { path: examples/tutorial/, linters: [errcheck], text: Close }

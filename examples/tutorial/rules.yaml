@@ -1,0 +1,6 @@
+source: main
+tables:
+  products:
+    keys: ["product:{id}"]
+  brands:
+    tags: ["brand:{id}"]
