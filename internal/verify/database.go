@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
+	"sync"
 	"time"
 
 	"github.com/knell/knell/internal/follow"
@@ -183,9 +184,9 @@ func (m *Member) commitOnce(ctx context.Context, rng *rand.Rand) {
 	if err != nil {
 		return // The source has recorded it.
 	}
-	done := make(chan error, 1)
-	go func() { done <- readable() }()
-	defer func() { <-done }()
+	var waiting sync.WaitGroup
+	defer waiting.Wait()
+	waiting.Go(func() { _ = readable() }) // After an error the commit is never due.
 
 	// SyncSource hurries its instance along, so some instances never call it.
 	if m.id%2 == 1 && rng.IntN(4) == 0 {
