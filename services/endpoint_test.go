@@ -118,7 +118,7 @@ func TestEndpointSharesTheLimitAndTheDrain(t *testing.T) {
 	equal(t, "the request in flight", as[api.Invalidated]((<-slow).is(200)).Status, api.Committed)
 }
 
-// The permissions are those of docs/nats-api.md.
+// The permissions are those of docs/security.md.
 func TestDocumentedPermissionsSuffice(t *testing.T) {
 	t.Parallel()
 	user := func(name string, publish, subscribe []string) *server.User {

@@ -21,21 +21,26 @@ var (
 	gap     = regexp.MustCompile(`(?m)^[ \t]*// \.\.\.[ \t\r]*$`)
 )
 
-func TestGoBlocksAreCompiled(t *testing.T) {
-	files, checked := compiledFiles(t), 0
+func pages(t *testing.T) (all []string) {
 	for _, pattern := range []string{"README.md", "docs/*.md", "examples/*/README.md"} {
-		pages, err := filepath.Glob(filepath.Join(root, pattern))
+		found, err := filepath.Glob(filepath.Join(root, pattern))
 		if err != nil {
 			t.Fatal(err)
 		}
-		for _, page := range pages {
-			text := read(t, page)
-			for _, at := range goBlock.FindAllStringSubmatchIndex(text, -1) {
-				checked++
-				if block := text[at[2]:at[3]]; !appears(block, files) {
-					t.Errorf("%s:%d: no Go file has this block; copy it from an Example, and mark what you leave out with \"// ...\":\n%s",
-						page, 1+strings.Count(text[:at[0]], "\n"), block)
-				}
+		all = append(all, found...)
+	}
+	return all
+}
+
+func TestGoBlocksAreCompiled(t *testing.T) {
+	files, checked := compiledFiles(t), 0
+	for _, page := range pages(t) {
+		text := read(t, page)
+		for _, at := range goBlock.FindAllStringSubmatchIndex(text, -1) {
+			checked++
+			if block := text[at[2]:at[3]]; !appears(block, files) {
+				t.Errorf("%s:%d: no Go file has this block; copy it from an Example, and mark what you leave out with \"// ...\":\n%s",
+					page, 1+strings.Count(text[:at[0]], "\n"), block)
 			}
 		}
 	}
