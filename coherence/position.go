@@ -11,6 +11,8 @@
 package coherence
 
 import (
+	"encoding/binary"
+	"encoding/hex"
 	"fmt"
 	"math"
 	"strconv"
@@ -35,7 +37,13 @@ func (t Instant) Sub(u Instant) time.Duration { return time.Duration(t - u) }
 type Epoch uint64
 
 // String returns the epoch as 16 hexadecimal digits.
-func (e Epoch) String() string { return fmt.Sprintf("%016x", uint64(e)) }
+func (e Epoch) String() string {
+	var raw [8]byte
+	var text [16]byte
+	binary.BigEndian.PutUint64(raw[:], uint64(e))
+	hex.Encode(text[:], raw[:])
+	return string(text[:])
+}
 
 // ParseEpoch is the inverse of [Epoch.String].
 func ParseEpoch(s string) (Epoch, error) {

@@ -51,7 +51,8 @@ const (
 
 // Tidy expires some of the rows whose entries are gone, in the indexes of some tags.
 // It takes up to three round trips, since a script must be told which keys it reads.
-func (s *Store) Tidy(ctx context.Context, partition int, tags []string) error {
+// It reports whether it met any such row.
+func (s *Store) Tidy(ctx context.Context, partition int, tags []string) (met bool, failure error) {
 	type index struct {
 		tag    string
 		sample []string
@@ -60,7 +61,6 @@ func (s *Store) Tidy(ctx context.Context, partition int, tags []string) error {
 	for i, tag := range tags {
 		open[i].tag = tag
 	}
-	var failure error
 	for _, rows := range []int{probeRows, sweepRows, 0} {
 		calls := make([]Invocation, len(open))
 		for i, x := range open {
@@ -72,7 +72,7 @@ func (s *Store) Tidy(ctx context.Context, partition int, tags []string) error {
 		}
 		replies, err := s.Send(ctx, calls)
 		if err != nil {
-			return err
+			return met, err
 		}
 		sampled := open[:0]
 		for i, r := range replies {
@@ -85,6 +85,7 @@ func (s *Store) Tidy(ctx context.Context, partition int, tags []string) error {
 		if open = sampled; len(open) == 0 {
 			break
 		}
+		met = met || rows == sweepRows
 	}
-	return failure
+	return met, failure
 }

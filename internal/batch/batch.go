@@ -9,6 +9,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
 	"sync"
 	"time"
 )
@@ -153,6 +154,10 @@ func (q *Queue[In, Out]) work() {
 				c.out = outs[i]
 			}
 			close(c.done)
+		}
+		// Callers that are about to come back make for fewer and fuller batches.
+		if len(calls) > 1 {
+			runtime.Gosched()
 		}
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"sync/atomic"
 	"time"
 
 	"github.com/knell/knell/tagindex"
@@ -26,6 +27,8 @@ type partition struct {
 	scripts *batch.Queue[l2.Invocation, outcome[l2.Reply]]
 	// untidy has tags whose indexes are due for [l2.Store.Tidy].
 	untidy *batch.Queue[string, struct{}]
+	// tidyTurns counts those in a row that found nothing to do.
+	tidyTurns atomic.Int64
 }
 
 // batchWeight is the most that reads or scripts in one round trip may weigh.
@@ -51,8 +54,12 @@ func newPartition(in *Instance, index int) *partition {
 
 // indexed notes that a record's rows are being added to its tags' indexes.
 func (p *partition) indexed(r *l2.Record) {
+	every := int64(l2.TidyEvery)
+	if p.tidyTurns.Load() > 64 { // Redis seems to evict nothing.
+		every *= 8
+	}
 	for _, tag := range r.Tags {
-		if !p.in.opts.NoTagIndex && rand.N(l2.TidyEvery) == 0 {
+		if !p.in.opts.NoTagIndex && rand.N(every) == 0 {
 			p.untidy.Submit(tag)
 		}
 	}
@@ -61,7 +68,11 @@ func (p *partition) indexed(r *l2.Record) {
 // tidy opens no breaker: a failure only leaves rows for a later turn.
 func (p *partition) tidy(ctx context.Context, tags []string) ([]struct{}, error) {
 	if !p.in.Closed() && p.failure() == nil {
-		p.noteRejection(p.in.store.Tidy(ctx, p.index, tags))
+		met, err := p.in.store.Tidy(ctx, p.index, tags)
+		if p.tidyTurns.Add(1); met {
+			p.tidyTurns.Store(0)
+		}
+		p.noteRejection(err)
 	}
 	return make([]struct{}, len(tags)), nil
 }

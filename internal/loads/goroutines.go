@@ -14,7 +14,21 @@ var processStart = time.Now()
 func (Goroutines) Now() time.Duration { return time.Since(processStart) }
 
 // Go implements [Runtime].
-func (g Goroutines) Go(work func()) bool { return g(work) }
+func (g Goroutines) Go(work func()) bool {
+	return g(func() {
+		growStack(0)
+		work()
+	})
+}
+
+// growStack gives a new goroutine the stack that a load needs, while there is nothing
+// on it to move. Growing by steps took a tenth of a miss's time.
+//
+//go:noinline
+func growStack(i int) byte {
+	var frame [10 << 10]byte
+	return frame[i]
+}
 
 // NewSignal implements [Runtime].
 func (Goroutines) NewSignal() Signal { return make(channel) }

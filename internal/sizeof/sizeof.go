@@ -61,13 +61,21 @@ type object struct {
 type walker struct {
 	total   int64
 	pending []object
-	seen    map[object]struct{}
+	// Many values reach one large object, and then need no map.
+	first object
+	seen  map[object]struct{}
 	// common objects are left out. Until they are known, reached collects candidates.
 	common, reached map[address]bool
 }
 
 func (w *walker) firstVisit(o object) bool {
-	if w.seen == nil {
+	switch {
+	case w.first == object{}:
+		w.first = o
+		return true
+	case w.first == o:
+		return false
+	case w.seen == nil:
 		w.seen = map[object]struct{}{}
 	}
 	before := len(w.seen)

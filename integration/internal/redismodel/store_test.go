@@ -176,7 +176,7 @@ func (d *driver) chore(key, tag string) (err error) {
 	case 6:
 		_, err = d.store.Members(d.ctx, 0, tag, 0, 10, 0)
 	case 7:
-		err = d.store.Tidy(d.ctx, 0, []string{tag})
+		_, err = d.store.Tidy(d.ctx, 0, []string{tag})
 	case 8:
 		_, _, err = l2.RecordedSettings(d.ctx, d.client, "model")
 	case 9:
