@@ -36,6 +36,7 @@ type Cache[K comparable, V any] struct {
 	fingerprint uint64
 
 	loads     *loads.Cache[*keyLoad[K, V]]
+	coldness  coldness
 	cooldowns cooldowns
 	counts    cacheCounters
 	// codecBlamed is set once a value that the codec would change was logged.

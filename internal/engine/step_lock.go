@@ -25,7 +25,7 @@ func (s *steps[K, V]) Lock(ctx context.Context, flights []*flight[K, V], force b
 		l.hold = s.guard.Hold(l.partition, s.opts.LoadTimeout)
 		l.ticket, l.writer = s.guard.Begin(l.partition), instance.NewWriter()
 		if l.locked = l.read != nil && !l.read.Doubted && s.opts.FleetWait > 0 && !f.Alone(); l.locked {
-			calls[i] = s.in.Lock(l.name, l.writer, l.read, LockTTL, force)
+			calls[i] = s.in.Lock(l.name, l.writer, l.read, LockTTL, force && !l.assumed)
 		}
 	}
 	for i, f := range flights {
@@ -39,7 +39,7 @@ func (s *steps[K, V]) Lock(ctx context.Context, flights []*flight[K, V], force b
 			case err != nil:
 			case got.Status == l2.Held:
 				l.claim = got.Head.Claim()
-			case got.Status == l2.Changed && force:
+			case got.Status == l2.Changed && force && !l.assumed:
 				l.read, l.locked = nil, false
 			case got.Status == l2.Changed:
 				locks[i], l.locked = loads.Changed, false
@@ -49,6 +49,9 @@ func (s *steps[K, V]) Lock(ctx context.Context, flights []*flight[K, V], force b
 				}
 				locks[i], l.locked, l.holder = busy(got.Holder), false, got.Holder.Name
 			}
+		}
+		if l.assumed && !l.locked {
+			s.coldness.note(false)
 		}
 		l.ticket = l.ticket.Reach(l.claim.Position)
 	}

@@ -35,10 +35,11 @@ func (s *steps[K, V]) Read(ctx context.Context, flights []*flight[K, V]) (open [
 		if found != nil && found.stale {
 			found = nil
 		}
-		if f.Data.read = nil; usesL2 && !s.answers(f.Data, found) {
-			asking, queries = append(asking, f), append(queries, s.query(f.Data.ref))
-		} else {
+		f.Data.read, f.Data.assumed = nil, false
+		if !usesL2 || s.answers(f.Data, found) || (len(flights) == 1 && s.assumeMissing(f)) {
 			conclude(f, found)
+		} else {
+			asking, queries = append(asking, f), append(queries, s.query(f.Data.ref))
 		}
 	}
 	s.in.ReadAll(ctx, &s.patience, queries, func(i int, read instance.Read, err error) {
@@ -47,6 +48,7 @@ func (s *steps[K, V]) Read(ctx context.Context, flights []*flight[K, V]) (open [
 		if err == nil {
 			l.read, found = &read, s.take(l.ref, &read)
 			l.stale.Store(found)
+			s.coldness.note(read.State == l2.Missing)
 		}
 		conclude(asking[i], found)
 	})

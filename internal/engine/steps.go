@@ -49,8 +49,10 @@ type keyLoad[K comparable, V any] struct {
 	// hold keeps guard 4's memory reaching back to the ticket.
 	hold coherence.Hold
 	// read is the key's state in L2, or nil if that cannot be read.
-	read  *instance.Read
-	claim l2.Claim
+	read *instance.Read
+	// assumed is set if that is only a guess, which the lock will test.
+	assumed bool
+	claim   l2.Claim
 	// writer names the fill, and holds the fill lock if locked is set. holder is another that does.
 	writer, holder string
 	locked         bool

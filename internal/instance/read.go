@@ -66,6 +66,17 @@ func (in *Instance) Query(ctx context.Context, w *Patience, q l2.Query) (read Re
 	return read, err
 }
 
+// Missing returns the read of a key that is not in L2, without asking. It reports false
+// if a real read would have to wait for a lease or a commit.
+func (in *Instance) Missing(key string) (*Read, bool) {
+	p := in.homeOf(key)
+	if p.failure() != nil || !in.Guard.View().TrustsL2(p.index, in.Clock.Now()) {
+		return nil, false
+	}
+	ticket, doubts := p.begin()
+	return &Read{Reading: l2.Reading{Head: l2.Head{Position: ticket.Position}}, Ticket: ticket}, doubts.None()
+}
+
 // QueryForWrite is [Instance.Query], but waits out a slow renewal.
 func (in *Instance) QueryForWrite(ctx context.Context, q l2.Query) (read Read, err error) {
 	err = in.persist(ctx, func() error {
