@@ -51,7 +51,7 @@ func misses(l *lab) error {
 	aside := func(int) error {
 		id := int(next.Add(1))
 		if err := rdb.Get(l.ctx, "product:"+strconv.Itoa(id)).Err(); !errors.Is(err, redis.Nil) {
-			return fmt.Errorf("GET of a new key: %w", err)
+			return errors.Join(errors.New("GET did not miss a new key"), err)
 		}
 		return setAside(l.ctx, rdb, id)
 	}

@@ -3,7 +3,7 @@
 
 local PRUNE_AT_ONCE = 1000
 
--- Reads the arguments of an entry whose keys are those from first to last.
+-- Reads the arguments of an entry whose keys are those from first to last. A fill makes its own.
 local function entry_args(first, last)
   local name, ttl, grace, indexed = arg(), number_arg(), number_arg(), arg() == '1'
   return { first = first, last = last, key = KEYS[first + 1], name = name, ttl = ttl, grace = grace, indexed = indexed }
@@ -11,12 +11,12 @@ end
 
 -- Makes a tag's stamp and index last for ttl. With a name it adds that row, and without
 -- it marks an index that others keep as incomplete.
-local function keep_tag(h, stamp, members, name, ttl)
+local function keep_tag(h, stamp, members, name, ttl, dead)
   local left = keep_stamp(h, stamp, ttl)
   if not left then redis.call('UNLINK', members) end
   local oldest = left and tonumber(redis.call('ZRANGE', members, '0', '0', 'WITHSCORES')[2])
   if name then
-    redis.call('ZADD', members, int(now() + ttl), name)
+    redis.call('ZADD', members, dead, name)
     if left and not oldest then redis.call('ZADD', members, int(now() + left), LOST_UNTIL) end
   elseif oldest then
     redis.call('ZADD', members, int(now() + lasts[stamp]), LOST_UNTIL)
@@ -34,11 +34,12 @@ end
 local function index(h, e)
   local ttl, cache = e.ttl + e.grace, KEYS[e.first + 2]
   if not is_kept(cache, ttl) then keep_stamp(h, cache, ttl) end
+  local dead = e.last > e.first + 2 and int(now() + ttl)
   for i = e.first + 3, e.last, 2 do
     if not is_kept(KEYS[i], ttl) then
-      keep_tag(h, KEYS[i], KEYS[i + 1], e.indexed and e.name, ttl)
+      keep_tag(h, KEYS[i], KEYS[i + 1], e.indexed and e.name, ttl, dead)
     elseif e.indexed then
-      redis.call('ZADD', KEYS[i + 1], int(now() + ttl), e.name)
+      redis.call('ZADD', KEYS[i + 1], dead, e.name)
     end
   end
 end

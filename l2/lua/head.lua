@@ -35,7 +35,12 @@ local function now_us()
   return first_reading
 end
 
-local function now() return math.floor(now_us() / 1000) end
+local reading_ms = nil
+
+local function now()
+  reading_ms = reading_ms or math.floor(now_us() / 1000)
+  return reading_ms
+end
 
 -- One string, so that MGET can read it and eviction takes all of it or none.
 -- Returns nil for a head that is missing or damaged.

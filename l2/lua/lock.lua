@@ -4,11 +4,13 @@
 -- Own keys: each lock and its entry.
 
 local h = read_head()
-local position = nil
+local position, taken_here = nil, {}
+-- On a cold cache, one call shows that there is no lock or entry to look at.
+local anything = redis.call('EXISTS', unpack(KEYS, FIRST_OWN_KEY + 1)) > 0
 
 local function lock(key, entry, holder, epoch, seen, packed, ttl, force)
   if not h or h.epoch ~= epoch then return 'changed', '' end
-  if not force then
+  if force ~= '1' and (anything or taken_here[key]) then
     local current = read_header(h, entry)
     if current and current.write ~= tonumber(seen) then return 'changed', '' end
 
@@ -27,13 +29,13 @@ local function lock(key, entry, holder, epoch, seen, packed, ttl, force)
     save_head(h)
   end
   redis.call('SET', key, holder .. position, 'PX', ttl)
+  taken_here[key] = true
   return 'held', h.raw
 end
 
 local reply = {}
-for i = FIRST_OWN_KEY + 1, #KEYS, 2 do
-  local status, detail = lock(KEYS[i], KEYS[i + 1], arg(), arg(), arg(), arg(), arg(), arg() == '1')
-  reply[#reply + 1] = status
-  reply[#reply + 1] = detail
+for i = 0, #ARGV / 6 - 1 do
+  local key = FIRST_OWN_KEY + 2 * i + 1
+  reply[2 * i + 1], reply[2 * i + 2] = lock(KEYS[key], KEYS[key + 1], unpack(ARGV, 6 * i + 1, 6 * i + 6))
 end
 return reply

@@ -10,9 +10,12 @@ local function outlive(key, ttl)
   return left, ttl
 end
 
+-- What a run has read of its stamps, if it reads them all at once.
+local stamps = {}
+
 -- A stamp that is ahead of the head, or that Go cannot read, would fail every new entry.
 local function is_stamped(h, stamp)
-  local epoch, born, soft, at = string.match(redis.call('GET', stamp) or '', '^(%x+) (%d+) (%d+) (%d+)$')
+  local epoch, born, soft, at = string.match(stamps[stamp] or redis.call('GET', stamp) or '', '^(%x+) (%d+) (%d+) (%d+)$')
   return epoch == h.epoch and math.max(tonumber(born), tonumber(soft)) <= h.seq and #at <= 18
 end
 
@@ -27,7 +30,8 @@ local function keep_stamp(h, stamp, ttl)
   if is_stamped(h, stamp) then
     left, ttl = outlive(stamp, ttl)
   else
-    redis.call('SET', stamp, h.epoch .. ' ' .. int(h.seq) .. ' 0 0', 'PX', int(ttl))
+    stamps[stamp] = h.epoch .. ' ' .. int(h.seq) .. ' 0 0'
+    redis.call('SET', stamp, stamps[stamp], 'PX', int(ttl))
   end
   lasts[stamp] = ttl
   return left
