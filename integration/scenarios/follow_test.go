@@ -171,3 +171,28 @@ func TestFollowOptionsAreChecked(t *testing.T) {
 	}
 	wantErr(t, n.client.SyncSource(testenv.Context(t), ""), knell.ErrInvalid)
 }
+
+func TestJoinerDoesNotTakeAnL2ReadFromBeforeTheBoundLapsed(t *testing.T) {
+	t.Parallel()
+	f := newFleet(t)
+	maxLag := withOptions(func(o *knell.Options[int, string]) { o.Follow, o.MaxLag = "main", 2*testStaleness })
+	fo, n := f.join(withoutNATS).follow(), f.join(withoutNATS, maxLag)
+	f.db.put(1, "old")
+	fo.expect(1, "old")
+	n.syncSource()
+	fo.stop()
+	f.evict("source:main")
+	f.db.put(1, "new")
+
+	// The first read finds the bound holding, and waits for a lease. The bound lapses meanwhile.
+	n.in.Clock.Skip(testStaleness * 7 / 4)
+	g := n.redis.holdReply(t, f.script("renew"))
+	first := n.start(1)
+	g.await()
+	n.in.Clock.Skip(testStaleness / 2)
+	joiner := n.joinFlight(1)
+	g.open()
+	joiner.expect("new")
+	_, err := first.wait()
+	must(t, err)
+}

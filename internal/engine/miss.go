@@ -173,7 +173,8 @@ func (m *miss[K, V]) mayShare(ctx context.Context, l *keyLoad[K, V]) bool {
 	case errors.Is(got.err, errNoLoader) && !m.src.none():
 		return false
 	case got.Basis.Tick > m.tick:
-		return true
+		// The leader checked the bound before it waited for L2, and so perhaps before this call.
+		return got.tier != FromL2 || m.bound.Source == nil || (m.bound.Holds(m.clock.Now()) && m.verdictOn(l.ref, got) != coherence.Dead)
 	case got.overtaken:
 		return false
 	case m.opts.Immutable && got.err == nil && !got.Absent:
