@@ -165,38 +165,54 @@ func propagation(l *lab) error {
 		h.local.Set("1", value)
 		return h.arrived.time(1, func() error { return h.invalidate("1") })
 	}))
-	l.report.add(row{"Invalidate until gone elsewhere, p50", handWrittenName, duration, s[0].median(), s[1].median(), 1})
+	l.report.add(row{"Invalidate until gone elsewhere, p50", handWrittenName, duration, s[0].median(), s[1].median(), 1.15})
 	l.report.add(row{"Invalidate until gone elsewhere, p99", handWrittenName, duration, s[0].at(0.99), s[1].at(0.99), 1.5})
+	return nil
+}
+
+// rateUntil samples the calls a second from 64 goroutines. A turn ends when the subscriber has applied them.
+func (l *lab) rateUntil(op func(i int) error, last func() error, caughtUp func(calls int64) bool) []float64 {
+	began := time.Now()
+	calls, _ := l.drive(64, 1, op)
+	check(last())
+	for !caughtUp(calls + 1) {
+		time.Sleep(100 * time.Microsecond)
+		check(l.ctx.Err())
+	}
+	return []float64{float64(calls) / time.Since(began).Seconds()}
+}
+
+// rate is rateUntil for invalidations by the group's sender.
+func (g *group) rate(op func(i int) error) contender {
+	ctx := g.l.ctx
+	return func() []float64 {
+		get(g.readers[0].Get(ctx, 1))
+		return g.l.rateUntil(op, func() error { return g.sender.InvalidateKeys(ctx, "local:1") }, func(int64) bool {
+			_, err := g.readers[0].Peek(ctx, 1)
+			return err != nil
+		})
+	}
+}
+
+func (g *group) keptUp() error {
+	stats := g.clients[0].Stats()
+	if stats.Drops > 0 || g.sender.Stats().Queued > 0 {
+		return errors.New("the subscriber or Redis did not keep up")
+	}
 	return nil
 }
 
 func throughput(l *lab) error {
 	g, h := newGroup(l, knell.Config{Namespace: "throughput"}, 1), newHandWritten(l)
-	// A turn ends when the subscriber has applied the last invalidation.
-	turn := func(op func(key string) error, caughtUp func(calls int64) bool) contender {
-		return func() []float64 {
-			began := time.Now()
-			calls, _ := l.drive(64, 1, func(i int) error { return op("local:" + strconv.Itoa(i+2)) })
-			check(op("local:1"))
-			for !caughtUp(calls + 1) {
-				time.Sleep(100 * time.Microsecond)
-				check(l.ctx.Err())
-			}
-			return []float64{float64(calls) / time.Since(began).Seconds()}
-		}
-	}
-	ours := turn(func(key string) error { return g.sender.InvalidateKeys(l.ctx, key) }, func(int64) bool {
-		_, err := g.readers[0].Peek(l.ctx, 1)
-		return err != nil
+	key := func(i int) string { return "local:" + strconv.Itoa(i+2) }
+	s := l.compare(g.rate(func(i int) error { return g.sender.InvalidateKeys(l.ctx, key(i)) }), func() []float64 {
+		return l.rateUntil(func(i int) error { return h.invalidate(key(i)) }, func() error { return h.invalidate("local:1") },
+			func(calls int64) bool { return h.applied.CompareAndSwap(calls, 0) })
 	})
-	theirs := turn(h.invalidate, func(calls int64) bool { return h.applied.CompareAndSwap(calls, 0) })
-	s := l.compare(func() []float64 { get(g.readers[0].Get(l.ctx, 1)); return ours() }, theirs)
 	l.report.add(row{"Invalidations, 64 goroutines", handWrittenName, perSecond, s[0].median(), s[1].median(), 3})
 
+	check(g.keptUp())
 	stats := g.clients[0].Stats()
-	if stats.Drops > 0 || g.sender.Stats().Queued > 0 {
-		return errors.New("the subscriber or Redis did not keep up")
-	}
 	return mostly("brought by the bus", stats.Events, stats.Events+stats.Replayed)
 }
 

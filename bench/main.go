@@ -29,6 +29,8 @@ var suites = []struct {
 	{"propagation", propagation},
 	{"throughput", throughput},
 	{"strict", strict},
+	{"partitions", partitions},
+	{"released", againstReleased},
 	{"tag", tagSize},
 	{"memory", memory},
 	{"growth", growth},

@@ -10,6 +10,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/redis/go-redis/v9"
+
 	"github.com/knell/knell"
 )
 
@@ -123,17 +125,10 @@ func idle(l *lab) error {
 	rdb := l.redisClient()
 	newGroup(l, knell.Config{Namespace: "idle"}, instances-1)
 	read := func() [6]float64 {
-		info := get(rdb.Info(l.ctx, "stats", "cpu", "commandstats").Result())
-		field := func(pattern string) float64 {
-			m := regexp.MustCompile(pattern + `([0-9.]+)`).FindStringSubmatch(info)
-			if m == nil {
-				check(fmt.Errorf("INFO has no %s", pattern))
-			}
-			return get(strconv.ParseFloat(m[1], 64))
-		}
+		field := l.redisInfo(rdb, "stats", "commandstats")
 		n := get(l.nats.Server().Varz(nil))
 		return [6]float64{
-			field("cmdstat_evalsha:calls="), 1e6 * (field("used_cpu_sys:") + field("used_cpu_user:")),
+			field("cmdstat_evalsha:calls="), float64(l.redisTime(rdb).Microseconds()),
 			field("total_net_input_bytes:") + field("total_net_output_bytes:"),
 			float64(n.InMsgs), float64(n.InBytes + n.OutBytes), float64(processTime().Microseconds()),
 		}
@@ -148,6 +143,23 @@ func idle(l *lab) error {
 		l.report.count("Idle instance, on "+figure[0], (after[i]-before[i])/seconds/instances, figure[1], -1)
 	}
 	return nil
+}
+
+// redisInfo returns a function that reads the number after some text in sections of INFO.
+func (l *lab) redisInfo(rdb *redis.Client, sections ...string) func(label string) float64 {
+	info := get(rdb.Info(l.ctx, sections...).Result())
+	return func(label string) float64 {
+		m := regexp.MustCompile(label + `([0-9.]+)`).FindStringSubmatch(info)
+		if m == nil {
+			check(fmt.Errorf("INFO has no %s", label))
+		}
+		return get(strconv.ParseFloat(m[1], 64))
+	}
+}
+
+func (l *lab) redisTime(rdb *redis.Client) time.Duration {
+	field := l.redisInfo(rdb, "cpu")
+	return time.Duration(1e9 * (field("used_cpu_sys:") + field("used_cpu_user:")))
 }
 
 func processTime() time.Duration {

@@ -95,9 +95,7 @@ func ParseEvent(data []byte) (Event, error) {
 }
 
 func parse(data []byte) (Event, wireEvent, error) {
-	var w wireEvent
-	// A field of the wrong type does not stop the others from being read.
-	err := json.Unmarshal(data, &w)
+	w, err := decode(data)
 	switch {
 	case w.V > format:
 		err = fmt.Errorf("%w %d; this version reads %d", ErrFormat, w.V, format)
@@ -118,6 +116,16 @@ func parse(data []byte) (Event, wireEvent, error) {
 		e.Sent = time.UnixMicro(w.Sent)
 	}
 	return e, w, nil
+}
+
+func decode(data []byte) (wireEvent, error) {
+	if w, ok := scan(data); ok {
+		return w, nil
+	}
+	// A field of the wrong type does not stop the others from being read.
+	var w wireEvent
+	err := json.Unmarshal(data, &w)
+	return w, err
 }
 
 // isName reports whether s is empty or safe to put in a subject.

@@ -2,9 +2,11 @@ package bus
 
 import (
 	"encoding/json"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 	"unicode/utf8"
 
 	"github.com/knell/knell/coherence"
@@ -65,6 +67,30 @@ func FuzzPayload(f *testing.F) {
 		placed, err := ParseEvent(Place(at, e.Payload()))
 		if err != nil || placed.Position != at || string(placed.Payload()) != string(e.Payload()) {
 			t.Errorf("%+v came back as %+v, %v", e, placed, err)
+		}
+	})
+}
+
+func FuzzScanAgreesWithJSON(f *testing.F) {
+	whole := Event{
+		Change:  coherence.Change{Keys: []string{"a:1", "a:2"}, Tags: []string{"t"}, Caches: []string{"a"}, All: true, Soft: true},
+		Relayed: true, Ack: "a1", Sent: time.UnixMicro(7), Trace: "00-ab",
+	}
+	placed := Place(coherence.Position{Partition: 3, Epoch: 0xab, Seq: 10}, whole.Payload())
+	for _, data := range [][]byte{whole.Payload(), placed} {
+		if _, ok := scan(data); !ok {
+			f.Errorf("%s is left to encoding/json", data)
+		}
+	}
+	for i := range placed {
+		for _, put := range []string{"", "0", `\`, `"`, ",", "é", " "} {
+			f.Add(slices.Concat(placed[:i], []byte(put), placed[i+1:]))
+		}
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		var want wireEvent
+		if got, ok := scan(data); ok && (json.Unmarshal(data, &want) != nil || !reflect.DeepEqual(got, want)) {
+			t.Errorf("%q: got %+v, want %+v", data, got, want)
 		}
 	})
 }

@@ -96,19 +96,31 @@ func (s *Store) sendSingly(ctx context.Context, ins []Invocation, places []int, 
 	return err
 }
 
-// pipeline sends scripts together. One that Redis does not know is sent again by
-// itself, which teaches it to Redis for the rest.
+// pipeline sends scripts together. Those that Redis does not know go again in one
+// more round trip, in which the first of each kind teaches it to Redis.
 func (s *Store) pipeline(ctx context.Context, ins []Invocation) ([]Reply, error) {
-	pipe := s.rdb.Pipeline()
 	cmds := make([]*redis.Cmd, len(ins))
-	for i, in := range ins {
-		cmds[i] = pipe.EvalSha(ctx, in.script.sha, in.keys, in.args...)
-	}
-	if _, err := pipe.Exec(ctx); err != nil && !errors.As(err, new(redis.Error)) {
-		return nil, fmt.Errorf("run scripts: %w", s.probe(ctx, ins[0].keys[0], err))
+	for _, again := range [2]bool{false, true} {
+		if again && !slices.ContainsFunc(cmds, func(cmd *redis.Cmd) bool { return unknownScript(cmd.Err()) }) {
+			break
+		}
+		pipe, taught := s.rdb.Pipeline(), []*script(nil)
+		for i, in := range ins {
+			switch {
+			case again && !unknownScript(cmds[i].Err()):
+			case again && !slices.Contains(taught, in.script):
+				cmds[i], taught = pipe.Eval(ctx, in.script.source, in.keys, in.args...), append(taught, in.script)
+			default:
+				cmds[i] = pipe.EvalSha(ctx, in.script.sha, in.keys, in.args...)
+			}
+		}
+		if _, err := pipe.Exec(ctx); err != nil && !errors.As(err, new(redis.Error)) {
+			return nil, fmt.Errorf("run scripts: %w", s.probe(ctx, ins[0].keys[0], err))
+		}
 	}
 	replies := make([]Reply, len(ins))
 	for i, cmd := range cmds {
+		// A proxy may have passed the two to different servers.
 		if r := &replies[i]; unknownScript(cmd.Err()) {
 			r.fields, r.err = s.run(ctx, ins[i])
 		} else {

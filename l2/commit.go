@@ -55,24 +55,31 @@ type Commit struct {
 // Invalidate commits changes to the partition of known, in one round trip. After
 // an error, any of them may have been committed.
 func (s *Store) Invalidate(ctx context.Context, known Known, invs ...Invalidation) ([]Commit, error) {
-	p, calls := s.parts[known.Partition], make([]Invocation, len(invs))
+	calls, scripts := make([]Call[Commit], len(invs)), make([]Invocation, len(invs))
 	for i, inv := range invs {
-		calls[i] = s.invalidation(p, known, inv)
+		calls[i] = s.Invalidation(known, inv)
+		scripts[i] = calls[i].Invocation
 	}
-	replies, err := s.Send(ctx, calls)
+	replies, err := s.Send(ctx, scripts)
 	if err != nil {
 		return nil, err
 	}
 	commits := make([]Commit, len(invs))
 	for i, r := range replies {
-		if r.err != nil {
-			return nil, r.err
-		}
-		if commits[i], err = parseCommit(p, r.fields); err != nil {
+		if commits[i], err = calls[i].Result(r); err != nil {
 			return nil, err
 		}
 	}
 	return commits, nil
+}
+
+// Invalidation prepares one commit of [Store.Invalidate].
+func (s *Store) Invalidation(known Known, inv Invalidation) Call[Commit] {
+	p := s.parts[known.Partition]
+	return Call[Commit]{s.invalidation(p, known, inv), func(reply []string) (Commit, bool) {
+		c, err := parseCommit(p, reply)
+		return c, err == nil
+	}}
 }
 
 func (s *Store) invalidation(p *partition, known Known, inv Invalidation) Invocation {

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"strconv"
 	"strings"
+	"sync/atomic"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -17,6 +18,8 @@ type partition struct {
 	// shared are the keys that every script gets first. The last is scratch.
 	shared []string
 	traits func() Traits
+	// server is the replication id in its last renewal.
+	server atomic.Pointer[string]
 }
 
 const keyPrefix = "knell:{"

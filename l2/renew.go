@@ -57,6 +57,8 @@ type Renewed struct {
 	Unfinished map[string]string
 	// Registry holds a sample of the registered leases.
 	Registry Registry
+	// Idle is set if no upkeep is left, so that [Store.Confirm] will do until the head moves.
+	Idle bool
 }
 
 // Renew reads a partition's head, and starts an epoch if there is none or the
@@ -112,13 +114,15 @@ func (s *Store) renew(ctx context.Context, r Renewal, id string) (Renewed, error
 	if err != nil {
 		return Renewed{}, err
 	}
-	if len(reply) < 4 {
+	if len(reply) < 5 {
 		return Renewed{}, unexpected(reply)
 	}
-	f := fields{rest: strings.Join(reply[1:4], " ")}
+	f := fields{rest: strings.Join(reply[1:5], " ")}
 	out := Renewed{Head: parseHead(p.index, reply[0]), Now: time.UnixMicro(int64(f.number(10)))}
-	claimed, rest := f.number(10), reply[4:]
+	claimed, rest := f.number(10), reply[5:]
 	out.Head.Requests.Time = int64(f.number(10))
+	p.server.Store(new(out.Head.Server()))
+	out.Idle = f.number(10) == 0 && s.mayConfirm(p.index)
 	if f.bad || out.Head.Epoch == 0 || claimed > uint64(len(rest)) {
 		return Renewed{}, unexpected(reply)
 	}

@@ -42,9 +42,11 @@ type Store struct {
 	rdb, inner redis.UniversalClient
 	// examined is nil until the server has been.
 	examined atomic.Pointer[Traits]
-	opts     Options
-	settings string
-	parts    []*partition
+	// noConfirm is set once the server has rejected a command of [Store.Confirm].
+	noConfirm atomic.Bool
+	opts      Options
+	settings  string
+	parts     []*partition
 	// maxTombstones and logHalf are each partition's share of the bounds.
 	maxTombstones, logHalf int
 }

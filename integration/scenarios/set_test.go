@@ -156,7 +156,8 @@ func TestScriptsRunTwice(t *testing.T) {
 
 	// A compare-and-set knows its own first run, even when it has been replaced.
 	a.twice(f, "set", func() {
-		if err := b.Set(f.ctx, 5, "later"); err != nil {
+		// Without the first run's event, a slow round trip would make this Set count as a race.
+		if err := errors.Join(b.client.Sync(f.ctx), b.Set(f.ctx, 5, "later")); err != nil {
 			t.Error(err)
 		}
 	})

@@ -42,6 +42,12 @@ type (
 		l2.Renewal
 		Timeout time.Duration
 	}
+	// ConfirmHead is a [ReadHead] with nothing to report, which expects a head and runs no script.
+	ConfirmHead struct {
+		redis
+		l2.Head
+		Timeout time.Duration
+	}
 	// ReadLog reads the log from First to Last.
 	ReadLog struct {
 		redis

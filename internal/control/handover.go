@@ -157,8 +157,7 @@ func (m *Machine) hearBack(msg Message) bool {
 	own, ok := m.handOver.unheard[msg.Seq]
 	got, sent := msg.Request, own.Len()
 	own = nameforms.Expand(own)
-	if !ok || own.All != got.All || own.Soft != got.Soft ||
-		!slices.Equal(own.Keys, got.Keys) || !slices.Equal(own.Tags, got.Tags) || !slices.Equal(own.Caches, got.Caches) {
+	if !ok || !sameChange(own, got) {
 		return false
 	}
 	delete(m.handOver.unheard, msg.Seq)

@@ -101,12 +101,14 @@ type Origin struct {
 
 // From Redis. Each answers the effect that its comment names.
 type (
-	// HeadRead answers [ReadHead].
+	// HeadRead answers [ReadHead] or [ConfirmHead].
 	HeadRead struct {
 		Partition int
 		l2.Renewed
 		Err error
 	}
+	// HeadChanged answers a [ConfirmHead] that found anything else.
+	HeadChanged struct{ Partition int }
 	// LogRead answers [ReadLog].
 	LogRead struct {
 		Partition int

@@ -11,6 +11,7 @@
 //
 //	inputs.go, effects.go   what goes in and comes out
 //	renewal.go, lease.go    head reads, epochs, and the lease that they give
+//	idle.go                 head reads with nothing to report
 //	stream.go, messages.go  the stream's half of the lease
 //	progress.go             which requests are committed; nothing else decides that
 //	ledger.go, repay.go     what Redis may lack, and committing it
@@ -191,6 +192,7 @@ func (m *Machine) advanceServers() {
 	if m.stage == attaching {
 		return
 	}
+	m.confirmHeads()
 	for _, p := range m.parts {
 		m.advanceRenewal(p)
 		m.advanceCommits(p)

@@ -33,10 +33,12 @@ func TestNoIOClockGoroutineOrGlobalRandomness(t *testing.T) {
 			module + "coherence":          ".*",
 			module + "internal/halves":    "Of",
 			module + "internal/nameforms": "Expand",
+			module + "internal/split":     ".*",
 			module + "internal/follow":    "Source",
 			module + "bus":                "Ack|EncodeRequest|Err.*|Event|Everyone|Parse.*|Place|Subjects",
 			module + "l2":                 "Commit|Committed|Err.*|Head|Invalidation|Known|Logged|Progress|Proof|Registry|Rejected|Renewal|Renewed|Skipped",
 		},
+		"../split": {module + "coherence": ".*"},
 		"../../coherence": {
 			"sync": "Mutex|RWMutex", "sync/atomic": ".*", "github.com/cespare/xxhash/v2": ".*",
 			// Its seeds are random, so that nobody can choose names that collide. They

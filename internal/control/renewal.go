@@ -29,6 +29,7 @@ type renewal struct {
 	// condemned is a retired epoch that the server has kept for too long.
 	condemned coherence.Epoch
 	clock     serverClock
+	idle      idleness
 }
 
 // serverClock is a reading that an epoch's server made between two instants.
@@ -60,7 +61,7 @@ func (m *Machine) advanceRenewal(p *partition) {
 	if r.phase != resting || !m.begin(&r.rounds, m.pace(m.stream.cut)) {
 		return
 	}
-	r.phase = readingHead
+	r.phase, r.idle.confirms = readingHead, 0
 	ask := l2.Renewal{Known: m.Known(p.index), Condemned: r.condemned, Published: p.outbox.heard.through, Overdue: m.opPatience()}
 	// A replaced primary must not learn of progress past its own retirement, or
 	// an instance that starts on it would skip the announcement.
@@ -110,6 +111,7 @@ func (in HeadRead) step(m *Machine) {
 	default:
 		m.redisTrip.add(m.now.Sub(r.askedAt))
 		r.phase, r.got, r.lag, r.clock = catchingUp, in.Renewed, 0, serverClock{in.Head.Epoch, in.Now, r.askedAt, m.now}
+		r.idle.note(in.Renewed)
 		m.adopt(p, in.Head)
 		m.resume(in.Unfinished)
 		if m.cfg.Strict {
@@ -182,7 +184,7 @@ func (m *Machine) caughtUp(p *partition) {
 // or by a pause, gets a second try.
 func (m *Machine) renewalFailed(p *partition, err error, outdated bool) {
 	r := &p.renewal
-	r.phase, r.got = resting, l2.Renewed{}
+	r.phase, r.got, r.idle = resting, l2.Renewed{}, idleness{}
 	if !outdated || !m.repeat(&r.rounds) {
 		m.finish(&r.rounds)
 		m.setDown(p, err)

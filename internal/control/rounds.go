@@ -28,11 +28,19 @@ func (m *Machine) want(r *rounds) {
 
 // begin starts a round if one is wanted, or pace has passed since the last.
 func (m *Machine) begin(r *rounds, pace time.Duration) bool {
-	if r.wanted <= r.began && !m.due(r.askedAt.Add(pace-time.Duration(r.jitter*float64(pace)))) {
+	if r.wanted <= r.began && !m.due(r.dueAt(pace)) {
 		return false
 	}
-	r.began, r.askedAt, r.jitter = m.next(), m.now, m.rand.Float64()/8
+	m.start(r)
 	return true
+}
+
+func (m *Machine) start(r *rounds) {
+	r.began, r.askedAt, r.jitter = m.next(), m.now, m.rand.Float64()/8
+}
+
+func (r *rounds) dueAt(pace time.Duration) coherence.Instant {
+	return r.askedAt.Add(pace - time.Duration(r.jitter*float64(pace)))
 }
 
 // repeat asks for the round again, unless this was its second try.

@@ -31,6 +31,7 @@ type writes struct {
 	// finished are operations whose records are yet to be removed.
 	finished  []string
 	finishing bool
+	packed    packed
 }
 
 // write is one call. It ends when nothing is open.
@@ -163,15 +164,37 @@ func (m *Machine) advanceCommits(p *partition) {
 	}
 	c.sending, c.queue = c.queue[:len(changes):len(changes)], c.queue[len(changes):]
 	origin.Sent = c.sending[0].w.origin.Sent
-	for _, change := range split.Chunks(changes...) {
-		e := m.cfg.Event(change, origin)
-		inv := l2.Invalidation{Change: change, Payload: e.Payload()}
-		if p.index == 0 && len(m.parts) > 1 && split.Spreads(change) {
+	for _, inv := range m.pack(changes, origin) {
+		if p.index == 0 && len(m.parts) > 1 && split.Spreads(inv.Change) {
 			inv.Op = coherence.Epoch(m.rand.Uint64()).String()
 		}
 		c.sent = append(c.sent, pendingCommit{Invalidation: inv})
 	}
 	m.commit(p, ForWrites, c.sent)
+}
+
+// packed is some changes, and the invalidations that they became.
+type packed struct {
+	changes []coherence.Change
+	origin  Origin
+	as      []l2.Invalidation
+}
+
+// pack does its work once for the partitions that get the same tags at the same time.
+func (m *Machine) pack(changes []coherence.Change, origin Origin) []l2.Invalidation {
+	last := &m.writes.packed
+	if last.origin != origin || !slices.EqualFunc(last.changes, changes, sameChange) {
+		*last = packed{changes: changes, origin: origin}
+		for _, change := range split.Chunks(changes...) {
+			e := m.cfg.Event(change, origin)
+			last.as = append(last.as, l2.Invalidation{Change: change, Payload: e.Payload()})
+		}
+	}
+	return last.as
+}
+
+func sameChange(a, b coherence.Change) bool {
+	return a.All == b.All && a.Soft == b.Soft && slices.Equal(a.Keys, b.Keys) && slices.Equal(a.Tags, b.Tags) && slices.Equal(a.Caches, b.Caches)
 }
 
 func (m *Machine) commit(p *partition, lane Lane, commits []pendingCommit) {

@@ -17,6 +17,7 @@ import (
 // takes the lock and makes the step. It decides nothing.
 type driver struct {
 	lastCall atomic.Uint64
+	callers  workers
 
 	// mu guards the rest. Nothing that can block runs under it.
 	mu      sync.RWMutex
@@ -45,7 +46,7 @@ func (in *Instance) call(ctx context.Context, input func(control.CallID) control
 		return control.Done{Err: ErrClosed}
 	}
 	in.calls[id] = a
-	in.stepAndUnlock(first)
+	in.stepAndUnlock(false, first)
 	select {
 	case <-a.ready:
 	case <-ctx.Done():
@@ -56,46 +57,89 @@ func (in *Instance) call(ctx context.Context, input func(control.CallID) control
 
 func (in *Instance) step(input control.Input) {
 	in.mu.Lock()
-	in.stepAndUnlock(input)
+	in.stepAndUnlock(false, input)
 }
 
-func (in *Instance) stepAndUnlock(input control.Input) {
+// reply is step on a goroutine of the instance's own, which may wait for NATS.
+func (in *Instance) reply(inputs ...control.Input) {
+	in.mu.Lock()
+	in.stepAndUnlock(true, inputs...)
+}
+
+// deferred is what some steps leave until they are all made.
+type deferred struct {
+	calls []control.RedisCall
 	// These run the user's code or wake callers, so they wait until the lock is free.
-	var room [4]func()
-	later := room[:0]
-	for input != nil && !in.stopped {
-		now := in.Clock.Now()
-		effects := in.machine.Step(now, input)
-		input = nil
-		for _, effect := range effects {
-			switch e := effect.(type) {
-			case control.GuardChange:
-				if e.On(in.Guard, now) {
-					input = control.Overran{Bound: control.Memory}
-				}
-			case control.Done:
-				a := in.calls[e.ID]
-				a.Done = e
-				delete(in.calls, e.ID)
-				later = append(later, func() { close(a.ready) })
-			case control.Arrived:
-				later = append(later, func() { in.arrived(e) })
-			case control.WantProof:
-				in.followers.want(e.Source)
-			case control.Log:
-				later = append(later, func() { in.log.LogAttrs(context.Background(), e.Level, e.Message, e.Attrs...) })
-			case control.RedisCall:
-				in.callRedis(e, now)
-			default:
-				in.callNATS(e)
-			}
+	notices  []func()
+	arrivals []control.Arrived
+
+	posted, logged bool
+}
+
+func (in *Instance) stepAndUnlock(mayBlock bool, inputs ...control.Input) {
+	var later deferred
+	now := in.Clock.Now()
+	for _, input := range inputs {
+		for input != nil && !in.stopped {
+			input = in.perform(in.machine.Step(now, input), now, &later)
 		}
+	}
+	if len(later.calls) > 0 {
+		for _, trip := range redisio.Group(later.calls, in.store.Server) {
+			in.callRedis(trip, now)
+		}
+	}
+	if !in.stopped {
 		in.setTimer(in.machine.Deadline(), now)
 	}
 	in.mu.Unlock()
-	for _, do := range later {
-		do()
+
+	// Neither a logger nor NATS may hold up the other, and NATS no caller.
+	sendsItself := later.posted && mayBlock && !later.logged
+	if later.posted && !sendsItself {
+		in.bus.SendSoon()
 	}
+	for _, notify := range later.notices {
+		notify()
+	}
+	if sendsItself {
+		in.bus.SendNow()
+	}
+	for _, a := range later.arrivals {
+		in.arrived(a)
+	}
+}
+
+// perform returns an input that the effects give rise to, or nil.
+func (in *Instance) perform(effects []control.Effect, now coherence.Instant, later *deferred) (next control.Input) {
+	for _, effect := range effects {
+		switch e := effect.(type) {
+		case control.GuardChange:
+			if e.On(in.Guard, now) {
+				next = control.Overran{Bound: control.Memory}
+			}
+		case control.Done:
+			a := in.calls[e.ID]
+			a.Done = e
+			delete(in.calls, e.ID)
+			later.notices = append(later.notices, func() { close(a.ready) })
+		case control.Arrived:
+			later.arrivals = append(later.arrivals, e)
+		case control.WantProof:
+			in.followers.want(e.Source)
+		case control.Log:
+			later.notices = append(later.notices, func() { in.log.LogAttrs(context.Background(), e.Level, e.Message, e.Attrs...) })
+			later.logged = true
+		case control.RedisCall:
+			later.calls = append(later.calls, e)
+		case control.Post:
+			in.bus.Post(e.Subject, e.Data)
+			later.posted = true
+		default:
+			in.callNATS(e)
+		}
+	}
+	return next
 }
 
 func (in *Instance) setTimer(deadline, now coherence.Instant) {
@@ -109,7 +153,7 @@ func (in *Instance) setTimer(deadline, now coherence.Instant) {
 	in.timer = time.AfterFunc(deadline.Sub(now), func() {
 		in.mu.Lock()
 		in.deadline = 0
-		in.stepAndUnlock(control.Tick{})
+		in.stepAndUnlock(false, control.Tick{})
 	})
 }
 
@@ -122,41 +166,42 @@ func (in *Instance) stopDriver() {
 	}
 }
 
-// ask calls a server, and gives the machine exactly one reply. The clients are the
-// user's and may ignore contexts, so a call that overruns is left to end by itself.
-func (in *Instance) ask(timeout time.Duration, call func(context.Context) control.Input, timedOut func() control.Input) {
+// askAll calls a server, and gives the machine exactly one set of replies. The clients are
+// the user's and may ignore contexts, so a call that overruns is left to end by itself.
+func (in *Instance) askAll(timeout time.Duration, call func(context.Context) []control.Input, timedOut func() []control.Input) {
 	ctx, cancel := context.WithTimeout(in.ctx, timeout)
-	inTime := context.AfterFunc(ctx, func() { in.step(timedOut()) })
-	go func() {
+	inTime := context.AfterFunc(ctx, func() { in.reply(timedOut()...) })
+	in.callers.Go(in.ctx, func() {
 		defer cancel()
-		if reply := call(ctx); inTime() {
-			in.step(reply)
+		if replies := call(ctx); inTime() {
+			in.reply(replies...)
 		}
-	}()
+	})
 }
 
-func (in *Instance) callRedis(call control.RedisCall, asked coherence.Instant) {
-	timeout := in.opts.Timeout
-	if head, ok := call.(control.ReadHead); ok {
-		timeout = head.Timeout
-	}
-	note := func(reply control.Input) control.Input {
-		if head, ok := reply.(control.HeadRead); ok && head.Err == nil {
-			in.parts[head.Partition].clock.observe(head.Now, asked, in.Clock.Now())
-		} else if ok && in.ctx.Err() == nil {
-			in.store.Rediscover(in.ctx)
+func (in *Instance) ask(timeout time.Duration, call func(context.Context) control.Input, timedOut func() control.Input) {
+	in.askAll(timeout, func(ctx context.Context) []control.Input { return []control.Input{call(ctx)} },
+		func() []control.Input { return []control.Input{timedOut()} })
+}
+
+func (in *Instance) callRedis(trip redisio.Trip, asked coherence.Instant) {
+	note := func(replies []control.Input) []control.Input {
+		for _, reply := range replies {
+			if head, ok := reply.(control.HeadRead); ok && head.Err == nil {
+				in.parts[head.Partition].clock.observe(head.Now, asked, in.Clock.Now())
+			} else if ok && in.ctx.Err() == nil {
+				in.store.Rediscover(in.ctx)
+			}
 		}
-		return reply
+		return replies
 	}
-	in.ask(timeout,
-		func(ctx context.Context) control.Input { return note(redisio.Perform(ctx, in.store, call)) },
-		func() control.Input { return note(redisio.Failed(call, batch.ErrTimeout)) })
+	in.askAll(trip.Timeout(in.opts.Timeout),
+		func(ctx context.Context) []control.Input { return note(trip.Perform(ctx, in.store)) },
+		func() []control.Input { return note(trip.Failed(batch.ErrTimeout)) })
 }
 
 func (in *Instance) callNATS(effect control.Effect) {
 	switch e := effect.(type) {
-	case control.Post:
-		in.bus.Post(e.Subject, e.Data)
 	case control.CheckStream:
 		in.ask(e.Timeout, func(ctx context.Context) control.Input {
 			info, err := in.bus.Check(ctx)
@@ -188,7 +233,7 @@ func (in *Instance) callNATS(effect control.Effect) {
 // receiver implements [natsio.Receiver].
 type receiver struct{ in *Instance }
 
-func (r receiver) Step(input control.Input) { r.in.step(input) }
+func (r receiver) Step(input control.Input) { r.in.reply(input) }
 
 func (r receiver) Commit(ctx context.Context, seq uint64) error {
 	return r.in.call(ctx, func(id control.CallID) control.Input { return control.Assigned{ID: id, Seq: seq} }).Err

@@ -96,7 +96,7 @@ func New(ctx context.Context, opts Options) (*Instance, error) {
 			in.parts = append(in.parts, newPartition(in, i))
 		}
 	}
-	in.machine, in.calls = control.New(in.cfg), make(map[control.CallID]*answer)
+	in.machine, in.calls, in.callers.jobs = control.New(in.cfg), make(map[control.CallID]*answer), make(chan func())
 	if opts.NATS != nil {
 		var err error
 		in.bus, err = natsio.New(opts.NATS, natsio.Options{

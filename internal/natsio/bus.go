@@ -21,7 +21,7 @@ import (
 
 // Receiver is the instance's side of a [Bus].
 type Receiver interface {
-	// Step takes a message. It must not block.
+	// Step takes a message. It must not block, except in [Bus.SendNow].
 	Step(control.Input)
 	// Commit returns once the request at seq is committed, by anyone.
 	Commit(ctx context.Context, seq uint64) error
@@ -55,7 +55,7 @@ type Bus struct {
 	cancel  context.CancelFunc
 	workers sync.WaitGroup
 
-	outbox chan *nats.Msg
+	outbox outbox
 	// checked is the stream as the last check found it.
 	checked atomic.Pointer[checked]
 	// rival holds an error while a second stream has the namespace's subjects.
@@ -101,7 +101,7 @@ func New(nc *nats.Conn, opts Options, to Receiver) (*Bus, error) {
 	}
 	b := &Bus{
 		nc: nc, js: js, ns: bus.Subjects(opts.Namespace), opts: opts, to: to,
-		outbox: make(chan *nats.Msg, outboxSize), detach: func() {},
+		outbox: outbox{queue: make(chan *nats.Msg, outboxSize), wake: make(chan struct{}, 1)}, detach: func() {},
 	}
 	b.ctx, b.cancel = context.WithCancel(context.Background())
 	b.workers.Go(b.drainOutbox)

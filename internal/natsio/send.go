@@ -15,43 +15,11 @@ import (
 )
 
 const (
-	outboxSize = 8192
 	// publishWindow is how many messages may wait for their acknowledgements at once.
 	publishWindow = 256
 	// headerRoom is enough for a message's ID.
 	headerRoom = 128
 )
-
-// Post sends a message without waiting, or drops it. Publishing can block on a
-// stuck connection, so only the outbox's goroutine does it.
-func (b *Bus) Post(subject string, data []byte) {
-	select {
-	case b.outbox <- &nats.Msg{Subject: subject, Data: data}:
-	default:
-	}
-}
-
-func (b *Bus) drainOutbox() {
-	send := func(m *nats.Msg) {
-		// The connection's own buffer would send it late, after it was republished.
-		if b.nc.IsConnected() {
-			if err := b.nc.PublishMsg(m); err != nil {
-				b.opts.Logger.Debug("cannot publish", "subject", m.Subject, "error", err)
-			}
-		}
-	}
-	for {
-		select {
-		case m := <-b.outbox:
-			send(m)
-		case <-b.ctx.Done():
-			for range len(b.outbox) {
-				send(<-b.outbox)
-			}
-			return
-		}
-	}
-}
 
 // Publish stores messages in the stream and returns their sequences, unless the
 // connection is down and would send them late.
@@ -112,4 +80,5 @@ func (b *Bus) AskMarker(ctx context.Context, gatherer string) control.MarkerGive
 func (b *Bus) Report(p bus.Presence) {
 	p.Instance = b.opts.Instance
 	b.Post(b.ns.Presence(), p.Encode())
+	b.SendSoon()
 }

@@ -17,6 +17,8 @@ func Perform(ctx context.Context, store *l2.Store, call control.RedisCall) contr
 	case control.ReadHead:
 		renewed, err := store.Renew(ctx, c.Renewal)
 		return control.HeadRead{Partition: c.Partition, Renewed: renewed, Err: err}
+	case control.ConfirmHead:
+		return Trip{c}.confirm(ctx, store)[0]
 	case control.ReadLog:
 		entries, err := store.Log(ctx, c.Partition, c.First, c.Last)
 		return control.LogRead{Partition: c.Partition, Lane: c.Lane, Entries: entries, Err: err}
@@ -45,6 +47,8 @@ func Perform(ctx context.Context, store *l2.Store, call control.RedisCall) contr
 func Failed(call control.RedisCall, err error) control.Input {
 	switch c := call.(type) {
 	case control.ReadHead:
+		return control.HeadRead{Partition: c.Partition, Err: err}
+	case control.ConfirmHead:
 		return control.HeadRead{Partition: c.Partition, Err: err}
 	case control.ReadLog:
 		return control.LogRead{Partition: c.Partition, Lane: c.Lane, Err: err}

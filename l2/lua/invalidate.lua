@@ -54,10 +54,14 @@ if soft then
 elseif last >= first_entry then
   -- UNLINK frees a member set on another thread, but a large one then takes a
   -- core just as the event is on its way. So it waits for the next renewal.
-  for i = first_tag + 1, first_key_stamp - 1, 2 do
-    if redis.call('ZCARD', KEYS[i]) > LARGE_TAG then
+  -- Most tags have no entry in most partitions, and so no stamp and no members.
+  local stamps = {}
+  for i = first_tag, first_key_stamp - 1, 2 do stamps[#stamps + 1] = KEYS[i] end
+  for n, stamp in ipairs(#stamps > 0 and redis.call('MGET', unpack(stamps)) or stamps) do
+    local members = KEYS[first_tag + 2 * n - 1]
+    if stamp and redis.call('ZCARD', members) > LARGE_TAG then
       redis.call('UNLINK', TRASH)
-      redis.call('RENAME', KEYS[i], TRASH)
+      redis.call('RENAME', members, TRASH)
     end
   end
   redis.call('UNLINK', unpack(KEYS, first_entry, last))

@@ -51,7 +51,7 @@ for i = 1, #ops, 2 do
   end
 end
 
-local reply = { h.raw, int(now_us()), int(#claimed), time }
+local reply = { h.raw, int(now_us()), int(#claimed), time, int(#ops) }
 for _, field in ipairs(claimed) do reply[#reply + 1] = field end
 for _, field in ipairs(registry) do reply[#reply + 1] = field end
 return reply

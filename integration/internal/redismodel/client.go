@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"strconv"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/maintnotifications"
@@ -107,6 +108,8 @@ func deliver(cmd redis.Cmder, r reply) {
 	case *redis.SliceCmd:
 		values, _ := r.loose().([]any)
 		cmd.SetVal(values)
+	case *redis.TimeCmd:
+		cmd.SetVal(r.time())
 	case *redis.ScanCmd:
 		cmd.SetVal(r.page())
 	case *redis.XMessageSliceCmd:
@@ -114,6 +117,15 @@ func deliver(cmd redis.Cmder, r reply) {
 	default:
 		panic(gap("%s as a %T", cmd.Name(), cmd))
 	}
+}
+
+func (r reply) time() time.Time {
+	if len(r.items) != 2 {
+		return time.Time{}
+	}
+	seconds, _ := strconv.ParseInt(r.items[0].text, 10, 64) // The model wrote them.
+	micros, _ := strconv.ParseInt(r.items[1].text, 10, 64)
+	return time.Unix(seconds, 1000*micros)
 }
 
 // loose returns a reply in go-redis's own loose type.

@@ -38,6 +38,7 @@ var commands = index([]command{
 	{"scan", -2, reads, (*Server).scan},
 
 	{"get", 2, reads, (*Server).get},
+	{"getex", 2, writes, (*Server).get},
 	{"mget", -2, reads, (*Server).mget},
 	{"set", -3, grows, (*Server).set},
 	{"strlen", 2, reads, (*Server).strlen},

@@ -14,7 +14,7 @@ import (
 // shapes are commands in which each lower-case word stands for one of its choices.
 var shapes = []string{
 	"DEL key key", "UNLINK key", "EXISTS key key", "RENAME key key", "PEXPIRE key ttl", "PTTL absent",
-	"GET key", "GET", "MGET key key key", "STRLEN key", "GETRANGE key index index", "SETRANGE key index text",
+	"GET key", "GET", "GETEX key", "MGET key key key", "STRLEN key", "GETRANGE key index index", "SETRANGE key index text",
 	"SET key text", "SET key text PX ttl", "SET key text EX seconds", "SET key text KEEPTTL", "SET key text KEEPTTL PX ttl",
 	"SET key text PX",
 	"HSET key text text", "HSET key text text text text", "HSET key text text text", "HSETNX key text text",

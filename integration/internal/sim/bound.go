@@ -74,7 +74,7 @@ func (s *simulation) judgeSync(in *instance, began time.Duration, err error) {
 	}
 	for _, k := range s.keys {
 		for _, f := range slices.Backward(k.facts) {
-			if f.kind == inSource && f.at < began {
+			if f.kind == inSource && f.at <= began {
 				k.facts = append(k.facts, fact{claim: f.claim, kind: synced, at: s.now, by: in})
 				break
 			}

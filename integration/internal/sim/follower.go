@@ -51,14 +51,10 @@ type follower struct {
 // commit writes rows, and leaves their invalidation to the followers.
 func (s *simulation) commit(c coherence.Change) {
 	c.Soft = false
-	changed := s.change(nil, "commits", c)
-	for _, k := range changed {
+	for _, k := range s.change(nil, "commits", c) {
 		k.facts = append(k.facts, fact{claim: claim{k, k.version, false}, kind: inSource, at: s.now})
 	}
 	s.appendLog(logged{change: c})
-	if in := s.anyInstance(); in != nil && s.chance(0.3) {
-		in.spawn(func() { in.readOwnWrite(changed[0]) })
-	}
 }
 
 func (s *simulation) appendLog(entry logged) {
@@ -171,11 +167,14 @@ func (in *instance) within(b follow.Bound) bool {
 	return true
 }
 
-func (in *instance) readOwnWrite(k *key) {
+// readOwnWrite reads a key, commits a change to it, and reads it again after SyncSource.
+func (in *instance) readOwnWrite(k *key, c coherence.Change) {
+	in.readAndJudge(k)
 	s, began := in.sim, in.sim.now
-	if !in.serving.holds(began) {
+	if !in.serving.holds(began) || began >= s.Quiet {
 		return
 	}
+	s.commit(c)
 	done := in.call(func(id control.CallID) control.Input { return control.SyncSource{ID: id, Source: sourceName} })
 	s.note(nil, "%v syncs the source as of %s: %v", in, seconds(began), done.Err)
 	s.judgeSync(in, began, done.Err)

@@ -170,7 +170,17 @@ func (in *instance) call(input func(control.CallID) control.Input) control.Done 
 	return c.done
 }
 
-func (in *instance) step(input control.Input) {
+func (in *instance) step(inputs ...control.Input) {
+	var calls []control.RedisCall
+	for _, input := range inputs {
+		calls = append(calls, in.stepOnce(input)...)
+	}
+	for _, trip := range redisio.Group(calls, in.store.Server) {
+		in.callRedis(trip)
+	}
+}
+
+func (in *instance) stepOnce(input control.Input) (calls []control.RedisCall) {
 	s, now, view, overrun := in.sim, in.now(), in.guard.View(), false
 	in.traceStep("<", input)
 	for _, effect := range in.machine.Step(now, input) {
@@ -188,7 +198,7 @@ func (in *instance) step(input control.Input) {
 		case control.WantProof:
 			in.follower.wanted.fire()
 		case control.RedisCall:
-			in.callRedis(e)
+			calls = append(calls, e)
 		default:
 			in.callNATS(e)
 		}
@@ -209,6 +219,7 @@ func (in *instance) step(input control.Input) {
 	if overrun {
 		in.step(control.Overran{Bound: control.Memory})
 	}
+	return calls
 }
 
 func (in *instance) traceStep(direction string, what any) {
@@ -225,17 +236,14 @@ func (in *instance) ask(timeout time.Duration, call func() control.Input) {
 	})
 }
 
-func (in *instance) callRedis(call control.RedisCall) {
-	timeout := in.sim.Timeout
-	if head, ok := call.(control.ReadHead); ok {
-		timeout = head.Timeout
-	}
-	in.ask(timeout, func() control.Input {
-		reply := redisio.Perform(context.Background(), in.store, call)
-		if head, ok := reply.(control.HeadRead); ok && len(head.Unfinished) > 0 {
+func (in *instance) callRedis(trip redisio.Trip) {
+	in.spawn(func() {
+		in.sim.current.deadline = in.sim.now + trip.Timeout(in.sim.Timeout)
+		replies := trip.Perform(context.Background(), in.store)
+		if head, ok := replies[0].(control.HeadRead); ok && len(head.Unfinished) > 0 {
 			in.sim.judgeTakeOver(in)
 		}
-		return reply
+		in.step(replies...)
 	})
 }
 

@@ -50,6 +50,8 @@ var mutations = []mutation{
 	{"a key has two loads at most", needless, "internal/loads/flight.go", "maxRunning = 2", "maxRunning = 3"},
 	{"a sender has time to finish", needless, "internal/control/writes.go", "return 2*m.cfg.Interval() + 4*m.redisTrip.usual", "return m.cfg.Interval() / 4"},
 
+	{"a confirmed head has not moved", []int{3, 6}, "l2/idle.go", "head := parseHead(was.Partition, reads[i].Val())", "head := was"},
+
 	{"a pin checks the tombstones", stale, "l2/lua/pin.lua", "if refusal then return { refusal, '0' } end", ""},
 	{"an input is guarded from where it was known good", stale, "integration/internal/sim/inputs.go", "status, record.Inputs = l2.Stored,",
 		"for _, own := range claims {\nfor i := range own {\nif own[i].Epoch == l.claim.Epoch {\nown[i].Seq = max(own[i].Seq, l.claim.Seq)\n}}}\nstatus, record.Inputs = l2.Stored,"},
@@ -76,8 +78,8 @@ var mutations = []mutation{
 	{"Redis gets a proof after the invalidations", followed, "internal/control/vouch.go", "len(b.debts) > 0 && b.born < pr.serial", "false"},
 	{"the stream gets a proof after the invalidations", followed, "internal/control/vouch.go", "take(m.streamHasAll)", "take(func(proof) bool { return true })"},
 	{"SyncSource waits for a later proof", followed, "internal/control/sources.go", "case s.asOf > c.at:", "case s.asOf > 0:"},
-	{"proofs come over NATS too", append(followed, 3), "internal/control/vouch.go", "case s.inStream != 0:", "case false:"},
-	{"a late proof brings the renewal forward", append(followed, 6), "internal/control/sources.go", "\tm.hasten(s)\n", ""},
+	{"proofs come over NATS too", []int{3, 8}, "internal/control/vouch.go", "case s.inStream != 0:", "case false:"},
+	{"a late proof brings the renewal forward", []int{6, 8}, "internal/control/sources.go", "\tm.hasten(s)\n", ""},
 }
 
 // apply returns the file's path, and its text with the mutation.

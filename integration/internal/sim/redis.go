@@ -55,7 +55,7 @@ func (in *instance) roundTrip(_ context.Context, cmds []redis.Cmder) error {
 		}
 		for _, cmd := range cmds {
 			server.Process(cmd)
-			if pos, change, ok := commitOf(partition, cmd); ok {
+			if pos, change, ok := commitOf(cmd); ok {
 				s.committed(in, pos, change, setting, server != sh.primary)
 			}
 		}
@@ -64,7 +64,7 @@ func (in *instance) roundTrip(_ context.Context, cmds []redis.Cmder) error {
 
 // commitOf reads what a script committed from its arguments and its reply, so
 // that the judges need not believe the instance.
-func commitOf(partition int, cmd redis.Cmder) (pos coherence.Position, change coherence.Change, ok bool) {
+func commitOf(cmd redis.Cmder) (pos coherence.Position, change coherence.Change, ok bool) {
 	script, isScript := cmd.(*redis.Cmd)
 	if !isScript {
 		return pos, change, false
@@ -76,7 +76,7 @@ func commitOf(partition int, cmd redis.Cmder) (pos coherence.Position, change co
 	payload := slices.IndexFunc(cmd.Args(), func(arg any) bool { _, is := arg.([]byte); return is })
 	event := must(bus.ParsePayload(cmd.Args()[payload].([]byte)))
 	epoch, seq := must(coherence.ParseEpoch(strings.Fields(reply[1].(string))[1])), must(strconv.ParseUint(reply[2].(string), 10, 64))
-	return coherence.Position{Partition: partition, Epoch: epoch, Seq: seq}, event.Change, true
+	return coherence.Position{Partition: partitionOf(cmd), Epoch: epoch, Seq: seq}, event.Change, true
 }
 
 func must[T any](value T, err error) T {

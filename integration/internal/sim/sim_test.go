@@ -34,10 +34,11 @@ func TestFleetsKeepThePromises(t *testing.T) {
 	}
 }
 
-// A third as many worlds are run again with a followed database.
+// A third as many worlds are run again with a followed database. Many of them split
+// the network on purpose, which excuses more reads from promise 3, and none from promise 8.
 func TestFollowedFleetsKeepThePromises(t *testing.T) {
 	if sum, ran := runSeeds(t, DrawFollowed, (*seeds+2)/3); ran >= ciSeeds/3 &&
-		(sum.Followed < sum.Reads/4 || sum.Bounded < 50*ran || sum.Excused > sum.Reads/1000) {
+		(sum.Followed < sum.Reads/4 || sum.Bounded < 50*ran || sum.Excused > sum.Reads/200) {
 		t.Error("the judges had too little to judge, or excused too much")
 	}
 }

@@ -94,14 +94,14 @@ func (s *simulation) repeat(during Span, every time.Duration, do func()) {
 	}
 }
 
-func (in *instance) read(k *key) {
-	in.spawn(func() {
-		if s, began := in.sim, in.sim.now; in.serving.holds(began) {
-			if got := in.get(k, nil); got != nil {
-				s.judgeRead(in, k, got, began)
-			}
+func (in *instance) read(k *key) { in.spawn(func() { in.readAndJudge(k) }) }
+
+func (in *instance) readAndJudge(k *key) {
+	if s, began := in.sim, in.sim.now; in.serving.holds(began) {
+		if got := in.get(k, nil); got != nil {
+			s.judgeRead(in, k, got, began)
 		}
-	})
+	}
 }
 
 // anyInstance returns one that can take a call, or nil.
@@ -124,7 +124,11 @@ func (s *simulation) writeSomehow(k *key) {
 		c.Keys, c.Tags = nil, []string{pick(s.dice, k.Tags...)}
 	}
 	if k.Followed {
-		s.commit(c)
+		if in := s.anyInstance(); in != nil && k.Load < 100*ms && s.chance(0.4) {
+			in.spawn(func() { in.readOwnWrite(k, c) })
+		} else {
+			s.commit(c)
+		}
 		return
 	}
 	if s.NATS && s.chance(0.25) {

@@ -27,6 +27,7 @@ var redisUses = []redisUse{
 	{call: "xadd K * f v"}, {call: "xrange K - +"}, {call: "xtrim K MINID 0"},
 	{"info replication", "a failover that loses invalidations is noticed only if the head is seen to go back"},
 	{"time", "scripts read the clock with SET and PEXPIRETIME instead"},
+	{"getex K", "an idle instance renews with scripts, which costs Redis several times as much"},
 	{"ping", "knell serve takes Redis to be out of reach"},
 	{"scan 0", "keys cannot be listed"},
 	{"zscan K 0", "a tag's members cannot be listed"},
