@@ -70,7 +70,19 @@ func (b *batches) left() l1.Budget {
 func (s *Store[V]) fit() {
 	if b := &s.batches; b.bytes.Load() != b.fitted.Load() && b.fitting.TryLock() {
 		defer b.fitting.Unlock()
-		_ = s.L1.Resize(b.left()) // What is left of a valid budget is valid.
+		s.shrink()
+	}
+}
+
+// shrink gives L1 what the batches leave. It evicts one entry at a time, since each may
+// free a batch that weighs far more. It needs the fitting lock.
+func (s *Store[V]) shrink() {
+	for last := false; !last; {
+		budget, held := s.batches.left(), s.L1.Usage().Bytes
+		if last = budget.Bytes == 0 || held <= budget.Bytes; !last {
+			budget.Bytes = held - 1
+		}
+		_ = s.L1.Resize(budget) // What is left of a valid budget is valid.
 	}
 }
 
@@ -83,7 +95,8 @@ func (s *Store[V]) Resize(budget l1.Budget) error {
 		return err
 	}
 	b.budget = budget
-	return s.L1.Resize(b.left())
+	s.shrink()
+	return nil
 }
 
 // Usage counts dead entries too, until they are swept.

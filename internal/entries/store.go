@@ -82,6 +82,7 @@ func (s *Store[V]) Put(id string, e Entry[V], tags []string, now coherence.Insta
 	if !ok {
 		return
 	}
+	s.fit() // A batch may have left since the last time.
 	s.L1.Update(key, func(old *Entry[V]) (Entry[V], l1.Op) {
 		if old != nil && old.supersedes(&e.Header) {
 			if _, alive := old.Judge(s.scope, now); alive {
