@@ -31,7 +31,7 @@ func (s *Store) Send(ctx context.Context, ins []Invocation) ([]Reply, error) {
 	replies := make([]Reply, len(ins))
 	var rejected []int
 	for i, places := range groups {
-		if len(places) > 1 && Rejected(answers[i].err) {
+		if err := answers[i].err; len(places) > 1 && (Rejected(err) || errors.Is(err, ErrNoRoom)) {
 			rejected = append(rejected, places...)
 		} else {
 			answers[i].share(replies, places, merged[i].script.replyFields)
@@ -80,7 +80,8 @@ func (r Reply) share(replies []Reply, places []int, n int) {
 	}
 }
 
-// sendSingly repeats calls whose merged call was rejected, perhaps for one of them.
+// sendSingly repeats calls whose merged call failed, perhaps for one of them. A full
+// Redis still answers those that store nothing.
 func (s *Store) sendSingly(ctx context.Context, ins []Invocation, places []int, replies []Reply) error {
 	if len(places) == 0 {
 		return nil
