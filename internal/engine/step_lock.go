@@ -36,6 +36,9 @@ func (s *steps[K, V]) Lock(ctx context.Context, flights []*flight[K, V], force b
 		}
 		if l.locked {
 			switch got, err := calls[i].Wait(ctx); {
+			case l.assumed && !l.testedBy(&got, err):
+				s.in.Hold(l.name, l.writer, 0)
+				locks[i], l.locked = loads.Changed, false
 			case err != nil:
 			case got.Status == l2.Held:
 				l.claim = got.Head.Claim()
