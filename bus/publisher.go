@@ -1,10 +1,3 @@
-// Package bus has the subjects and messages that carry invalidations over NATS
-// JetStream, and a publisher for programs that have only a NATS connection. It
-// links no cache and no Redis client.
-//
-// One stream per namespace holds requests, which anyone may publish, and events,
-// which instances publish once Redis has committed them. docs/protocol.md has
-// the formats, for publishers in other languages.
 package bus
 
 import (
@@ -19,11 +12,10 @@ import (
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
-	"github.com/knell/knell/internal/halves"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/nameforms"
-	"github.com/knell/knell/internal/puback"
 	"github.com/knell/knell/internal/split"
+	"github.com/knell/knell/internal/streams"
 	"github.com/knell/knell/internal/traceparent"
 )
 
@@ -32,7 +24,7 @@ const publishTimeout = 5 * time.Second
 // Test for these with [errors.Is].
 var (
 	// ErrNoStream reports that no instance has opened the namespace.
-	ErrNoStream = errors.New("no stream")
+	ErrNoStream = streams.ErrNoStream
 	// ErrInvalid is knell.ErrInvalid: a name breaks a limit, and nothing was sent.
 	ErrInvalid = limits.ErrInvalid
 )
@@ -125,7 +117,7 @@ func (p *Publisher) sendInParts(ctx context.Context, c coherence.Change) error {
 	if c.Len() < 2 || (!errors.Is(err, nats.ErrMaxPayload) && !errors.Is(err, &jetstream.APIError{ErrorCode: codeTooLarge})) {
 		return err
 	}
-	first, second := halves.Of(c)
+	first, second := split.Halves(c)
 	if err := p.sendInParts(ctx, first); err != nil {
 		return err
 	}
@@ -149,7 +141,7 @@ func (p *Publisher) send(ctx context.Context, c coherence.Change) error {
 	// A nearer stream holds the subject too, and has answered first.
 	ctx, cancel := context.WithTimeout(ctx, publishTimeout/2)
 	defer cancel()
-	if puback.Until(ctx, p.js.Conn(), *msg, func(a puback.Answer) bool { return a.Error == nil && a.Domain == p.domain }) != nil {
+	if streams.PublishUntil(ctx, p.js.Conn(), *msg, func(a streams.Answer) bool { return a.Error == nil && a.Domain == p.domain }) != nil {
 		return fmt.Errorf("publish request: %w in domain %q answers on %s, though %s in domain %q does", ErrNoStream, p.domain, msg.Subject, ack.Stream, ack.Domain)
 	}
 	return nil

@@ -8,6 +8,8 @@ import (
 	"strings"
 
 	"github.com/knell/knell/internal/api"
+	"github.com/knell/knell/services/internal/access"
+	"github.com/knell/knell/services/internal/problem"
 )
 
 // keyring holds digests, so that comparing takes the same time whatever a
@@ -40,35 +42,28 @@ func (ring keyring) find(secret string) (Grants, bool) {
 
 var everything = Grants{AnyNamespace: Admin}
 
-func (s *Server) authenticate(r *http.Request) (Grants, error) {
+func (s *Server) authenticate(r *http.Request) (access.Grants, error) {
 	// The handshake has checked this, unless the handler is in another's server.
 	if s.cfg.mutualTLS() && (r.TLS == nil || len(r.TLS.VerifiedChains) == 0) {
-		return nil, problemf(api.CodeUnauthenticated, "this server needs a client certificate")
+		return nil, problem.New(api.CodeUnauthenticated, "this server needs a client certificate")
 	}
 	if len(s.keyring) == 0 && s.cfg.Verify == nil {
-		return everything, nil
+		return everything.in, nil
 	}
 	var bearer string
 	if scheme, rest, _ := strings.Cut(r.Header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
 		bearer = strings.TrimSpace(rest)
 	}
 	if grants, ok := s.keyring.find(bearer); ok {
-		return grants, nil
+		return grants.in, nil
 	}
 	if s.cfg.Verify != nil {
 		if grants, err := s.cfg.Verify(r, bearer); err == nil {
-			return grants, nil
+			return grants.in, nil
 		}
 	}
 	if bearer == "" {
-		return nil, problemf(api.CodeUnauthenticated, "this server needs a token, sent as Authorization: Bearer TOKEN")
+		return nil, problem.New(api.CodeUnauthenticated, "this server needs a token, sent as Authorization: Bearer TOKEN")
 	}
-	return nil, problemf(api.CodeUnauthenticated, "this server does not accept that token")
-}
-
-func (g Grants) require(namespace string, need Scope) error {
-	if !g.allow(namespace, need) {
-		return problemf(api.CodeForbidden, "this needs the scope %s:%v", namespace, need)
-	}
-	return nil
+	return nil, problem.New(api.CodeUnauthenticated, "this server does not accept that token")
 }

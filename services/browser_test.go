@@ -10,6 +10,7 @@ import (
 	"github.com/chromedp/cdproto/browser"
 	"github.com/chromedp/chromedp"
 
+	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/testkit/testenv"
 )
 
@@ -60,7 +61,7 @@ func (b tab) click(selector string) {
 
 func (b tab) enter(selector, text string) {
 	b.t.Helper()
-	b.eval(fmt.Sprintf("document.querySelector(%q).value = %s", selector, marshal(text)))
+	b.eval(fmt.Sprintf("document.querySelector(%q).value = %s", selector, api.Marshal(text)))
 }
 
 // shows waits until an element is visible and has each text.

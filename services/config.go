@@ -16,6 +16,8 @@ import (
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/l2"
+	"github.com/knell/knell/services/internal/access"
+	"github.com/knell/knell/services/internal/store"
 )
 
 // Config configures a [Server]. Only Redis and NATS are required.
@@ -95,11 +97,8 @@ type Limits struct {
 	DrainTimeout time.Duration
 }
 
-const (
-	// Redis takes no string over 512 MiB, and an entry is more than its value.
-	maxValueLimit = 256 << 20
-	maxTTL        = 10 * 365 * 24 * time.Hour
-)
+// Redis takes no string over 512 MiB, and an entry is more than its value.
+const maxValueLimit = 256 << 20
 
 // completed returns a valid copy of the configuration with its defaults filled in.
 func (c Config) completed() (Config, error) {
@@ -142,7 +141,7 @@ func (c *Config) validate() error {
 	errs := []error{
 		l2.CheckClient(c.Redis), c.settings().Validate(), checkTokens(c.Tokens),
 		within("MaxNamespaces", c.MaxNamespaces, 1, 1<<16),
-		within("DefaultTTL", c.DefaultTTL, time.Millisecond, maxTTL),
+		within("DefaultTTL", c.DefaultTTL, time.Millisecond, store.MaxTTL),
 		within("Timeout", c.Timeout, time.Millisecond, time.Hour),
 		within("WaitReplicas", c.WaitReplicas, 0, 1<<10),
 		within("StreamReplicas", c.StreamReplicas, 0, 5),
@@ -159,7 +158,7 @@ func (c *Config) validate() error {
 		errs = append(errs, limits.CheckNamespace(name))
 	}
 	for _, host := range c.AllowedHosts {
-		errs = append(errs, checkAllowedHost(host))
+		errs = append(errs, access.CheckAllowedHost(host))
 	}
 	return errors.Join(errs...)
 }

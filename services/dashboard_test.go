@@ -48,7 +48,7 @@ func operateNamespace(t *testing.T, b tab) {
 	for _, p := range []bus.Presence{{}, {Lag: 17, L1Hits: 6, L2Hits: 3, Misses: 1, L1Entries: 1234, L1Bytes: 2 << 20, PropagationMicros: 450}} {
 		p.Instance, p.Name, p.State = "one", "web-1", "nats-down"
 		p.AddFollower(bus.Follower{Source: "main", State: "failing", Error: "no slot", Position: 0xAB, Clears: map[string]int64{"bulk": 2}})
-		check(t, nc.Publish(bus.Subjects("shop").Presence(), report(p)))
+		check(t, nc.Publish(bus.Subjects("shop").Presence(), p.Encode()))
 	}
 	b.shows("#instances", "web-1", "alive", "nats-down", "17", "450 µs", "90.0%", "1,234", "2 MiB", "knell serve on")
 	b.shows("#followers", "main", "web-1", "failing", "no slot", "0/AB", "bulk 2")
@@ -120,7 +120,7 @@ func keepInputAsText(t *testing.T, b tab) {
 	b.watchConsole()
 	b.visit(r.url)
 	b.shows("#events", markup+`\u{202e}`)
-	check(t, r.nats.Conn(t).Publish(bus.Subjects("shop").Presence(), report(bus.Presence{Instance: "x", Name: markup, State: markup, Caches: []bus.CacheReport{{Name: markup, L1Hits: 1}}})))
+	check(t, r.nats.Conn(t).Publish(bus.Subjects("shop").Presence(), bus.Presence{Instance: "x", Name: markup, State: markup, Caches: []bus.CacheReport{{Name: markup, L1Hits: 1}}}.Encode()))
 	b.shows("#instances", markup)
 	b.shows("#caches", markup)
 	b.shows("#top-keys", markup+`\u{202e}`)

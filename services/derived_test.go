@@ -11,9 +11,7 @@ import (
 	"github.com/knell/knell"
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/api"
-	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/testkit/testenv"
-	"github.com/knell/knell/l2"
 )
 
 // storefront is a Go instance whose page n is made from the products n and n+1.
@@ -41,7 +39,7 @@ func (w *world) storefront(name string) *storefront {
 func (s *storefront) page(id int) string {
 	s.t.Helper()
 	check(s.t, s.client.Sync(s.t.Context()))
-	return string(marshal(must(s.pages.Get(s.t.Context(), id))(s.t)))
+	return string(api.Marshal(must(s.pages.Get(s.t.Context(), id))(s.t)))
 }
 
 func (r *replica) inspection(key string) api.Inspection {
@@ -110,13 +108,8 @@ func TestInspectNamesTheInputThatExpiredAPage(t *testing.T) {
 func TestPageIsNotServedOnceARequestNamesItsInput(t *testing.T) {
 	r := start(t, serving("shop"))
 	r.storefront("web").page(1)
-	ns := must(r.namespaces.forRead(t.Context(), "shop"))(t)
+	ns := must(r.namespaces.ForRead(t.Context(), "shop"))(t)
 	check(t, must(bus.NewPublisher(r.nats.Conn(t), "shop"))(t).Publish(t.Context(), bus.Request{Keys: []string{"product:1"}}))
-	testenv.Eventually(t, "the request to arrive", func() bool { return ns.in.Stats().Requests == 1 })
+	testenv.Eventually(t, "the request to arrive", func() bool { return ns.Instance.Stats().Requests == 1 })
 	r.get("page:1").is(404)
-}
-
-func TestEntryWithUncheckedInputsIsNotCalledLive(t *testing.T) {
-	state, _ := diagnose("page:1", &instance.Read{Reading: l2.Reading{State: l2.Unchecked}}, &api.Entry{})
-	equal(t, "state", state, "unchecked")
 }

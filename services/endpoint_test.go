@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"strconv"
+	"strings"
 	"testing"
 
 	"github.com/nats-io/nats-server/v2/server"
@@ -26,7 +27,7 @@ func askOn(t testing.TB, nc *nats.Conn, namespace, request string) answer {
 	reply := must(nc.RequestWithContext(testenv.Context(t), api.InvalidateSubject(namespace), []byte(request)))(t)
 	a := answer{t: t, what: request, body: string(reply.Data)}
 	if a.status = must(strconv.Atoi(cmp.Or(reply.Header.Get("Nats-Service-Error-Code"), "200")))(t); a.status != 200 {
-		equal(t, "error header", reply.Header.Get("Nats-Service-Error"), headerSafe(as[api.Problem](a).Detail))
+		equal(t, "error header", reply.Header.Get("Nats-Service-Error"), strings.Join(strings.Fields(as[api.Problem](a).Detail), " "))
 	}
 	return a
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/testkit/testenv"
+	"github.com/knell/knell/services/internal/events"
 )
 
 // watcher reads an event stream.
@@ -66,7 +67,7 @@ func (w *watcher) next(want api.EventType) api.Event {
 	w.t.Helper()
 	e := w.read()
 	if e.Type != want {
-		w.t.Fatalf("got %s, want an event of type %s", marshal(e), want)
+		w.t.Fatalf("got %s, want an event of type %s", api.Marshal(e), want)
 	}
 	return e
 }
@@ -182,7 +183,7 @@ func TestEventsSayWhatTheStreamLost(t *testing.T) {
 	r.announce(at, "1", "2", "3", "4", "5")
 	w.sees("1", "2", "3", "4", "5")
 	check(t, r.stream().Purge(t.Context(), jetstream.WithPurgeKeep(3)))
-	check(t, r.stream().DeleteMsg(t.Context(), must(parsePlace(w.last))(t).seq-1))
+	check(t, r.stream().DeleteMsg(t.Context(), must(events.ParseID(w.last))(t).Seq-1))
 
 	late := r.watch("", "Last-Event-ID", left)
 	equal(t, "purged", *late.next(api.EventMissed).Missed, api.Missed{Reason: "expired", After: left, Count: 2})

@@ -21,7 +21,7 @@ func (r *replica) stock(n int) (all, thirds []string) {
 		}
 		batch.Entries = append(batch.Entries, put)
 	}
-	r.batch("put", string(marshal(batch))).is(200)
+	r.batch("put", string(api.Marshal(batch))).is(200)
 	return all, thirds
 }
 

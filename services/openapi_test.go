@@ -1,13 +1,13 @@
 package services
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
 	"mime"
 	"net/http"
-	"net/http/httptest"
 	"reflect"
 	"slices"
 	"strings"
@@ -17,9 +17,38 @@ import (
 	"github.com/getkin/kin-openapi/openapi3"
 
 	"github.com/knell/knell/internal/api"
+	"github.com/knell/knell/services/internal/problem"
 )
 
 var loadSpec = sync.OnceValues(func() (*openapi3.T, error) { return openapi3.NewLoader().LoadFromData(openAPI) })
+
+type operation struct{ method, pattern string }
+
+// operations are those of the OpenAPI file, which package httpapi holds to its routes.
+func operations(t testing.TB) (all []operation) {
+	for pattern, item := range must(loadSpec())(t).Paths.Map() {
+		for method := range item.Operations() {
+			all = append(all, operation{method, pattern})
+		}
+	}
+	return all
+}
+
+// matches takes a key or a file to be all the rest of a path.
+func matches(pattern, path string) bool {
+	have := strings.Split(path, "/")
+	for i, want := range strings.Split(pattern, "/") {
+		switch {
+		case i == len(have):
+			return false
+		case want == "{key}" || want == "{file}":
+			return true
+		case want != have[i] && (want != "{ns}" || have[i] == ""):
+			return false
+		}
+	}
+	return len(have) == strings.Count(pattern, "/")+1
+}
 
 // conforms checks an answer's status, type and body against its operation.
 func conforms(req *http.Request, a answer) error {
@@ -28,10 +57,9 @@ func conforms(req *http.Request, a answer) error {
 		return err
 	}
 	response := spec.Components.Responses["Problem"]
-	rt, _, err := findRoute(httptest.NewRecorder(), req)
-	if err == nil {
-		if listed := spec.Paths.Value(rt.pattern).GetOperation(rt.method).Responses.Status(a.status); listed != nil {
-			response = listed
+	for pattern, item := range spec.Paths.Map() {
+		if op := item.GetOperation(req.Method); op != nil && matches(pattern, req.URL.Path) {
+			response = cmp.Or(op.Responses.Status(a.status), response)
 		}
 	}
 	if req.Method == "HEAD" || len(response.Value.Content) == 0 || response.Value.Content["*/*"] != nil {
@@ -48,34 +76,6 @@ func conforms(req *http.Request, a answer) error {
 	var body any
 	err = json.Unmarshal([]byte(a.body), &body)
 	return errors.Join(err, content.Schema.Value.VisitJSON(body))
-}
-
-func TestOpenAPIMatchesTheRoutes(t *testing.T) {
-	r := start(t)
-	spec := must(openapi3.NewLoader().LoadFromData([]byte(r.do("GET", "/openapi.json", "").is(200).body)))(t)
-	check(t, spec.Validate(t.Context()))
-
-	describe := func(method, pattern string, public bool, query []string) string {
-		return fmt.Sprintln(method, pattern, "public:", public, slices.Sorted(slices.Values(query)))
-	}
-	var documented, served []string
-	for pattern, item := range spec.Paths.Map() {
-		for method, op := range item.Operations() {
-			var query []string
-			for _, p := range op.Parameters {
-				if p.Value.In == "query" {
-					query = append(query, p.Value.Name)
-				}
-			}
-			documented = append(documented, describe(method, pattern, op.Security != nil, query))
-		}
-	}
-	for _, rt := range routes {
-		served = append(served, describe(rt.method, rt.pattern, rt.kind == page || rt.kind == probe, strings.Fields(rt.query)))
-	}
-	slices.Sort(documented)
-	slices.Sort(served)
-	equal(t, "operations", strings.Join(documented, ""), strings.Join(served, ""))
 }
 
 func TestOpenAPIMatchesTheTypes(t *testing.T) {
@@ -98,8 +98,8 @@ func TestOpenAPIMatchesTheTypes(t *testing.T) {
 		equal(t, typ.Name(), fmt.Sprint(slices.Sorted(maps.Keys(schemas[typ.Name()].Value.Properties))), fmt.Sprint(fields))
 	}
 	codes := schemas["Problem"].Value.Properties["code"].Value.Enum
-	equal(t, "number of codes", len(codes), len(problemKinds))
-	for code := range problemKinds {
+	equal(t, "number of codes", len(codes), len(problem.Codes()))
+	for _, code := range problem.Codes() {
 		equal(t, "documented: "+string(code), slices.Contains(codes, any(string(code))), true)
 	}
 }
@@ -113,4 +113,9 @@ func TestUnknownPathsAndMethods(t *testing.T) {
 	r.do("POST", "/v1/shop/entries/a", "").fails(api.CodeMethod, "POST").has("Allow", "DELETE, GET, HEAD, PUT")
 	r.do("GET", "/v1/my.shop", "").fails(api.CodeInvalid, "ASCII letters")
 	r.do("HEAD", "/healthz", "").is(200)
+}
+
+func TestOpenAPIIsServedAndValid(t *testing.T) {
+	start(t).do("GET", "/openapi.json", "").holds(string(openAPI))
+	check(t, must(openapi3.NewLoader().LoadFromData(openAPI))(t).Validate(t.Context()))
 }

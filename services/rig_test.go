@@ -18,6 +18,7 @@ import (
 	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/testkit/testenv"
+	"github.com/knell/knell/services/internal/problem"
 )
 
 func TestMain(m *testing.M) { testenv.Main(m) }
@@ -188,7 +189,7 @@ func (a answer) holds(value string) answer {
 // fails checks the kind of problem, and that its detail names the cause.
 func (a answer) fails(code api.Code, cause string) answer {
 	a.t.Helper()
-	if p := as[api.Problem](a.is(problemKinds[code].status)); p.Code != code || !strings.Contains(p.Detail, cause) {
+	if p := as[api.Problem](a.is(problem.New(code, "").Status)); p.Code != code || !strings.Contains(p.Detail, cause) {
 		a.t.Fatalf("%.200s: got %s, want %s with %q", a.what, a.body, code, cause)
 	}
 	return a

@@ -34,7 +34,7 @@ func bearer(name string) []string {
 func TestEveryRouteNeedsItsScope(t *testing.T) {
 	r := start(t, withTokens, serving("shop", "blog"))
 	writes := map[string]bool{"/v1/{ns}/invalidate": true, "/v1/{ns}/batch/put": true, "/v1/{ns}/batch/delete": true}
-	for _, rt := range routes {
+	for _, rt := range operations(t) {
 		// An unknown parameter is refused only after the scope is granted.
 		status := func(namespace string, headers ...string) int {
 			path := strings.NewReplacer("{ns}", namespace, "{key}", "k", "{file}", "app.js").Replace(rt.pattern)
@@ -99,7 +99,7 @@ func TestVerifierAndSecrecy(t *testing.T) {
 	check(t, r.stop())
 
 	r.cfg.Logger.Info("tokens", "all", r.cfg.Tokens, "one", r.cfg.Tokens[0].Secret)
-	printed += fmt.Sprintf("%v %+v %#v %s", r.cfg, r.cfg, r.cfg.Tokens, marshal(r.cfg.Tokens)) + log.text.String()
+	printed += fmt.Sprintf("%v %+v %#v %s", r.cfg, r.cfg, r.cfg.Tokens, api.Marshal(r.cfg.Tokens)) + log.text.String()
 	contains(t, printed, "status=401", redacted)
 	if strings.Contains(printed, "0123456789") || strings.Contains(printed, "\u009b") {
 		t.Errorf("a secret or a control character was printed:\n%s", printed)

@@ -14,20 +14,24 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/nats-io/nats.go/micro"
-
 	"github.com/knell/knell/internal/poll"
+	"github.com/knell/knell/services/internal/gate"
+	"github.com/knell/knell/services/internal/httpapi"
+	"github.com/knell/knell/services/internal/metrics"
+	"github.com/knell/knell/services/internal/natsapi"
+	"github.com/knell/knell/services/internal/registry"
 )
 
 // Server is one replica of the service.
 type Server struct {
 	cfg        Config
 	keyring    keyring
-	metrics    *metrics
-	namespaces *registry
-	endpoint   micro.Service
+	metrics    *metrics.Metrics
+	namespaces *registry.Registry
+	web        *httpapi.Server
+	endpoint   *natsapi.Endpoint
 
-	requests, streams gate
+	requests, streams *gate.Gate
 	// draining fails /readyz. redisUp is the result of the last probe.
 	draining, redisUp atomic.Bool
 
@@ -49,15 +53,9 @@ func New(ctx context.Context, cfg Config) (*Server, error) {
 		return nil, err
 	}
 	s := &Server{cfg: cfg, keyring: newKeyring(cfg.Tokens)}
-	s.requests.kind, s.requests.limit = "requests", cfg.Limits.MaxConcurrent
-	s.streams.kind, s.streams.limit = "event streams", cfg.Limits.MaxStreams
-	if s.metrics, err = newMetrics(s); err != nil {
+	if err := s.wire(); err != nil {
 		return nil, err
 	}
-	if s.namespaces, err = newRegistry(&s.cfg, s.metrics.meter); err != nil {
-		return nil, err
-	}
-	s.ctx, s.cancel = context.WithCancel(context.Background())
 	if err := s.start(ctx); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
@@ -68,14 +66,14 @@ func (s *Server) start(ctx context.Context) error {
 	s.probe(ctx)
 	// A listed namespace that cannot be opened is the operator's mistake. One
 	// that was merely found must not keep the others from being served.
-	if err := s.namespaces.sweep(ctx); ctx.Err() != nil || (err != nil && len(s.cfg.Namespaces) > 0) {
+	if err := s.namespaces.Sweep(ctx); ctx.Err() != nil || (err != nil && len(s.cfg.Namespaces) > 0) {
 		return errors.Join(err, ctx.Err())
 	}
-	if err := s.startEndpoint(); err != nil {
+	if err := s.endpoint.Start(); err != nil {
 		return fmt.Errorf("start the NATS endpoint: %w", err)
 	}
 	s.every(probeInterval, s.probe)
-	s.every(s.cfg.tuning.sweep, func(ctx context.Context) { _ = s.namespaces.sweep(ctx) }) // It logs its failures.
+	s.every(s.cfg.tuning.sweep, func(ctx context.Context) { _ = s.namespaces.Sweep(ctx) }) // It logs its failures.
 	return nil
 }
 
@@ -90,7 +88,7 @@ func (s *Server) every(interval time.Duration, step func(context.Context)) {
 // Handler returns the HTTP API and the dashboard, for a server of the caller's
 // own, who then decides where it listens and calls [Server.Close]. Do not put it
 // behind an [http.ServeMux], which redirects keys that hold "//" or "/../".
-func (s *Server) Handler() http.Handler { return http.HandlerFunc(s.serveHTTP) }
+func (s *Server) Handler() http.Handler { return s.web }
 
 // Serve answers HTTP on ln, or HTTPS if TLS is configured, until ctx ends. Then
 // it drains, and returns nil if nothing was cut short. It returns [ErrExposed]
@@ -146,21 +144,21 @@ func (s *Server) shutdown(web *http.Server) error {
 	s.cancel()
 	ctx, cancel := context.WithTimeout(context.Background(), s.cfg.Limits.DrainTimeout)
 	defer cancel()
-	s.stopEndpoint()
+	s.endpoint.Stop()
 	var cut error
 	if web != nil && web.Shutdown(ctx) != nil {
-		cut = s.requests.close(ctx)
+		cut = s.requests.Close(ctx)
 		_ = web.Close() // Its listener is closed already.
 	}
 	s.closing.Do(func() {
 		if cut == nil {
-			cut = s.requests.close(ctx)
+			cut = s.requests.Close(ctx)
 		}
-		_ = s.streams.close(ctx) // Their readers resume elsewhere.
+		_ = s.streams.Close(ctx) // Their readers resume elsewhere.
 		s.loops.Wait()
-		s.closeErr = errors.Join(cut, s.namespaces.close(), s.metrics.close())
+		s.closeErr = errors.Join(cut, s.namespaces.Close(), s.metrics.Close())
 		// Replies and the instances' farewells may still be in the connection's buffer.
-		s.flushNATS()
+		s.endpoint.Flush()
 	})
 	return s.closeErr
 }

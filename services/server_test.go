@@ -17,7 +17,7 @@ import (
 
 func (r *replica) awaitInFlight(n int) {
 	r.t.Helper()
-	testenv.Eventually(r.t, "requests in flight", func() bool { return r.requests.count() == n })
+	testenv.Eventually(r.t, "requests in flight", func() bool { return r.requests.Count() == n })
 }
 
 // slowPut begins a PUT, and returns a function that sends its body and gets the answer.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/textin"
+	"github.com/knell/knell/services/internal/access"
 )
 
 // Scope is a set of rights in a namespace.
@@ -16,36 +17,24 @@ type Scope uint8
 
 const (
 	// Read gets, lists and inspects entries, and sees instances and events.
-	Read Scope = 1 << iota
+	Read = Scope(access.Read)
 	// Write puts and deletes entries, and invalidates keys and tags.
-	Write
+	Write = Scope(access.Write)
 	// Admin includes Read and Write, and clears caches and namespaces.
-	Admin Scope = Read | Write | 1<<2
+	Admin = Scope(access.Admin)
 )
 
-var scopeNames = map[string]Scope{"read": Read, "write": Write, "admin": Admin}
-
 // String returns the scope as a token's definition gives it.
-func (s Scope) String() string {
-	for name, scope := range scopeNames {
-		if s == scope {
-			return name
-		}
-	}
-	if s == Read|Write {
-		return "read+write"
-	}
-	return "none"
-}
+func (s Scope) String() string { return access.Scope(s).String() }
 
 // AnyNamespace stands for every namespace in [Grants].
-const AnyNamespace = "*"
+const AnyNamespace = access.AnyNamespace
 
 // Grants map a namespace, or [AnyNamespace], to what a caller may do in it.
 type Grants map[string]Scope
 
-func (g Grants) allow(namespace string, need Scope) bool {
-	return (g[namespace]|g[AnyNamespace])&need == need
+func (g Grants) in(namespace string) access.Scope {
+	return access.Scope(g[namespace] | g[AnyNamespace])
 }
 
 // Verifier says what a request may do. bearer is its token, or empty. An error
@@ -122,11 +111,11 @@ func parseToken(definition string) (Token, error) {
 			return Token{}, errors.New(tokenForm)
 		}
 		for name := range strings.SplitSeq(scopes, "+") {
-			scope, ok := scopeNames[strings.ToLower(name)]
+			scope, ok := access.ParseScope(name)
 			if !ok {
 				return Token{}, errors.New("a scope is not read, write or admin; join several with +")
 			}
-			token.Grants[namespace] |= scope
+			token.Grants[namespace] |= Scope(scope)
 		}
 	}
 	return token, token.check()

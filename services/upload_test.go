@@ -80,14 +80,14 @@ func TestOnlyANamedVersionOrdersAWriteAfterItsEntry(t *testing.T) {
 func (r *replica) burst() {
 	ctx := testenv.Context(r.t)
 	sender := r.library(knell.Config{Namespace: "shop", MaxStaleness: r.cfg.MaxStaleness})
-	ns := must(r.namespaces.forRead(ctx, "shop"))(r.t)
+	ns := must(r.namespaces.ForRead(ctx, "shop"))(r.t)
 	for call := range 16 {
 		keys := make([]string, 5000)
 		for i := range keys {
 			keys[i] = fmt.Sprint(call, ":", i)
 		}
 		check(r.t, sender.InvalidateKeys(ctx, keys...))
-		check(r.t, ns.in.Sync(ctx))
+		check(r.t, ns.Instance.Sync(ctx))
 	}
 }
 
@@ -99,10 +99,10 @@ func TestBurstSparesASlowUploadAndIsReportedWhereItCostsAFill(t *testing.T) {
 		return "slow"
 	}).is(200)
 	r.get("k").holds("slow")
-	ns := must(r.namespaces.forRead(t.Context(), "shop"))(t)
-	equal(t, "overruns by the upload", ns.in.Stats().Overruns, 0)
+	ns := must(r.namespaces.ForRead(t.Context(), "shop"))(t)
+	equal(t, "overruns by the upload", ns.Instance.Stats().Overruns, 0)
 
 	// Only the tombstones speak for a load that runs in a client.
 	r.put("filled", "slow", api.HeaderFill, token).fails(api.CodeFillRefused, "too old")
-	equal(t, "overruns by the fill", ns.in.Stats().Overruns, 1)
+	equal(t, "overruns by the fill", ns.Instance.Stats().Overruns, 1)
 }

@@ -5,7 +5,7 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/internal/halves"
+	"github.com/knell/knell/internal/split"
 )
 
 const (
@@ -46,7 +46,7 @@ func (s *stream) fitRequests(requests []coherence.Change) (fitting []coherence.C
 		case s.fits(encoded):
 			fitting, data, requests = append(fitting, c), append(data, encoded), requests[1:]
 		case c.Len() > 1:
-			first, second := halves.Of(c)
+			first, second := split.Halves(c)
 			requests = append([]coherence.Change{first, second}, requests[1:]...)
 		default:
 			return []coherence.Change{everything}, [][]byte{bus.EncodeRequest(everything)}

@@ -19,6 +19,7 @@ import (
 	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/natsio"
+	"github.com/knell/knell/internal/streams"
 	"github.com/knell/knell/l2"
 )
 
@@ -149,7 +150,7 @@ func (o *Options) recorded(ctx context.Context, read func(context.Context) (cohe
 }
 
 func (o *Options) streamSettings(ctx context.Context) (coherence.Settings, bool, error) {
-	js, err := natsio.JetStream(o.NATS, o.JetStreamDomain)
+	js, err := streams.JetStream(o.NATS, o.JetStreamDomain)
 	if err != nil {
 		return coherence.Settings{}, false, err
 	}

@@ -10,19 +10,6 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 )
 
-// JetStream returns a client of a domain, or of the connected server's if that is empty.
-func JetStream(nc *nats.Conn, domain string) (js jetstream.JetStream, err error) {
-	if domain == "" {
-		js, err = jetstream.New(nc)
-	} else {
-		js, err = jetstream.NewWithDomain(nc, domain)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("use JetStream: %w", err)
-	}
-	return js, nil
-}
-
 // remote reports whether js is reached through a leaf node's link.
 func remote(js jetstream.JetStream) bool {
 	domain := js.Options().Domain
@@ -73,13 +60,4 @@ func maxMessage(nc *nats.Conn, cfg *jetstream.StreamConfig) int {
 		return int(min(nc.MaxPayload(), int64(cfg.MaxMsgSize)))
 	}
 	return int(nc.MaxPayload())
-}
-
-// Batch returns how many messages to pull at once from a consumer, at most wanted.
-// A pull over the server's max_request_batch brings nothing, and no error.
-func Batch(c jetstream.Consumer, wanted int) int {
-	if info := c.CachedInfo(); info != nil && info.Config.MaxRequestBatch > 0 {
-		return min(wanted, info.Config.MaxRequestBatch)
-	}
-	return wanted
 }

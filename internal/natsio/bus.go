@@ -17,6 +17,7 @@ import (
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/internal/streams"
 )
 
 // Receiver is the instance's side of a [Bus].
@@ -95,7 +96,7 @@ type attachment struct {
 
 // New returns a bus that does nothing until [Bus.Check]. The connection stays the caller's.
 func New(nc *nats.Conn, opts Options, to Receiver) (*Bus, error) {
-	js, err := JetStream(nc, opts.Domain)
+	js, err := streams.JetStream(nc, opts.Domain)
 	if err != nil {
 		return nil, err
 	}

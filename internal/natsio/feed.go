@@ -9,6 +9,7 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/internal/streams"
 	"github.com/knell/knell/internal/traceparent"
 )
 
@@ -82,7 +83,7 @@ const pullBuffer = 256
 
 // pull handles a consumer's messages until ctx ends or the consumer fails.
 func pull(ctx context.Context, c jetstream.Consumer, handle func(jetstream.Msg, *jetstream.MsgMetadata)) error {
-	messages, err := c.Messages(jetstream.PullMaxMessages(Batch(c, pullBuffer)), jetstream.PullExpiry(10*time.Second))
+	messages, err := c.Messages(jetstream.PullMaxMessages(streams.Batch(c, pullBuffer)), jetstream.PullExpiry(10*time.Second))
 	if err != nil {
 		return err
 	}

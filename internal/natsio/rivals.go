@@ -12,7 +12,7 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/poll"
-	"github.com/knell/knell/internal/puback"
+	"github.com/knell/knell/internal/streams"
 )
 
 // Each side of a leaf node's link can have a JetStream, and neither sees the
@@ -41,7 +41,7 @@ func checkAlone(ctx context.Context, nc *nats.Conn, ns bus.Subjects, exists bool
 		Header: nats.Header{jetstream.ExpectedStreamHeader: {"knell.probe"}},
 	}
 	var names []string
-	err := puback.Until(ctx, nc, probe, func(a puback.Answer) bool {
+	err := streams.PublishUntil(ctx, nc, probe, func(a streams.Answer) bool {
 		names = append(names, a.Stream)
 		return !exists || len(names) > 1
 	})

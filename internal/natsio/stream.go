@@ -7,11 +7,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/streams"
 )
 
 // ErrUnfit reports a stream that knell cannot rely on. knell never edits a stream.
@@ -25,28 +25,6 @@ const maxInstances = 1 << 15
 const leastMessage = 512
 
 func settingsKey(ns bus.Subjects) string { return "knell.settings." + string(ns) }
-
-// FindStream returns the stream that holds a namespace's subjects, whatever its
-// name, or [bus.ErrNoStream].
-func FindStream(ctx context.Context, js jetstream.JetStream, namespace string) (jetstream.Stream, error) {
-	ns := bus.Subjects(namespace)
-	name, err := js.StreamNameBySubject(ctx, ns.Requests())
-	if err == nil {
-		var stream jetstream.Stream
-		if stream, err = js.Stream(ctx, name); err == nil {
-			return stream, nil
-		}
-	}
-	switch {
-	case errors.Is(err, jetstream.ErrStreamNotFound):
-		return nil, fmt.Errorf("%w holds %s", bus.ErrNoStream, ns.Requests())
-	case errors.Is(err, nats.ErrNoResponders) && js.Options().Domain != "":
-		return nil, fmt.Errorf("find stream: the JetStream domain %q does not exist, or is out of reach: %w", js.Options().Domain, err)
-	case errors.Is(err, nats.ErrNoResponders), errors.Is(err, jetstream.ErrJetStreamNotEnabledForAccount):
-		return nil, fmt.Errorf("find stream: JetStream is not enabled, not up yet, or behind a leaf node and in need of JetStreamDomain: %w", err)
-	}
-	return nil, fmt.Errorf("find stream: %w", err)
-}
 
 // RecordedSettings returns the settings in a stream's metadata, and false if
 // there are none, as in a stream that an operator made.
@@ -128,3 +106,9 @@ func Destroy(ctx context.Context, js jetstream.JetStream, namespace string) erro
 }
 
 const description = "knell invalidations"
+
+// FindStream returns the stream that holds a namespace's subjects, whatever its
+// name, or [bus.ErrNoStream].
+func FindStream(ctx context.Context, js jetstream.JetStream, namespace string) (jetstream.Stream, error) {
+	return streams.Find(ctx, js, bus.Subjects(namespace).Requests())
+}

@@ -70,3 +70,18 @@ func Chunks(changes ...coherence.Change) []coherence.Change {
 }
 
 func lists(c *coherence.Change) [3]*[]string { return [...]*[]string{&c.Keys, &c.Tags, &c.Caches} }
+
+// Halves divides the names of c, which must have at least two. The halves share its slices.
+func Halves(c coherence.Change) (first, second coherence.Change) {
+	first, second = c, c
+	left := c.Len() / 2
+	divide := func(names []string) (head, tail []string) {
+		n := min(left, len(names))
+		left -= n
+		return names[:n:n], names[n:]
+	}
+	first.Keys, second.Keys = divide(c.Keys)
+	first.Tags, second.Tags = divide(c.Tags)
+	first.Caches, second.Caches = divide(c.Caches)
+	return first, second
+}

@@ -34,6 +34,7 @@ import (
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/poll"
+	"github.com/knell/knell/internal/streams"
 	"github.com/knell/knell/l2"
 )
 
@@ -239,7 +240,7 @@ func (f *fleet) remove(ctx context.Context) error {
 	err := limited(func(ctx context.Context) error { return l2.Destroy(ctx, f.opts.Redis, f.namespace) })
 	if f.opts.NATS != nil {
 		err = errors.Join(err, limited(func(ctx context.Context) error {
-			js, err := natsio.JetStream(f.opts.NATS, f.opts.JetStreamDomain)
+			js, err := streams.JetStream(f.opts.NATS, f.opts.JetStreamDomain)
 			if err != nil {
 				return err
 			}

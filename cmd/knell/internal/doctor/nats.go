@@ -12,6 +12,7 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/natsio"
+	"github.com/knell/knell/internal/streams"
 )
 
 type natsExam struct {
@@ -29,7 +30,7 @@ func (e *natsExam) run(ctx context.Context, dialer NATSDialer) {
 	nc, err := dialer.Connect(nats.Timeout(time.Until(deadline)), nats.NoReconnect(), nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}))
 	if err == nil {
 		defer nc.Close()
-		e.js, err = natsio.JetStream(nc, dialer.Domain())
+		e.js, err = streams.JetStream(nc, dialer.Domain())
 	}
 	if err != nil {
 		e.fail(check, err.Error(), connectionFix(err,
