@@ -52,7 +52,7 @@ linters:
         - name: receiver-naming
         - name: var-naming
 
-    # Imports point one way: cmd -> services -> root -> tiers and bus -> coherence.
+    # Imports point one way: cmd -> services -> root -> engine -> driver -> control -> parts -> coherence.
     # Tests may import what they like.
     depguard:
       rules:
@@ -92,15 +92,81 @@ linters:
           deny:
             - { pkg: github.com/jackc, desc: only those who follow PostgreSQL link its driver }
             - { pkg: github.com/knell/knell/postgres, desc: only those who follow PostgreSQL link its driver }
-        tiers:
+        below-the-root:
           files:
-            - "${config-path}/{bus,codec,l1,l2,negcache,tagindex}/**"
-            - "${config-path}/internal/{entries,natsio,split}/**"
+            - "${config-path}/{bus,codec,coherence,l1,l2,negcache,tagindex}/**"
+            - "${config-path}/internal/**"
+            - "!${config-path}/internal/{testkit,verify}/**"
             - "!$test"
           deny:
-            - { pkg: github.com/knell/knell$, desc: the root package builds on the tiers }
+            - { pkg: github.com/knell/knell$, desc: the root is a facade over these }
             - { pkg: github.com/knell/knell/snapshot, desc: it builds on the root package }
-            - { pkg: github.com/knell/knell/internal/instance, desc: it builds on the tiers }
+        parts:
+          # Each stands alone, on the others and a few helpers.
+          files:
+            - "${config-path}/{bus,coherence,l1,l2,tagindex}/**"
+            - "!$test"
+          list-mode: lax
+          allow:
+            - github.com/knell/knell/internal/batch
+            - github.com/knell/knell/internal/limits
+            - github.com/knell/knell/internal/nameforms
+            - github.com/knell/knell/internal/split
+            - github.com/knell/knell/internal/streams
+            - github.com/knell/knell/internal/textin
+            - github.com/knell/knell/internal/traceparent
+          deny:
+            - { pkg: github.com/knell/knell/internal/, desc: a part knows nothing of the engine or the control plane }
+        helpers-of-the-parts:
+          files:
+            - "${config-path}/internal/{batch,limits,nameforms,poll,split,streams,textin,traceparent}/**"
+            - "!$test"
+          list-mode: lax
+          allow:
+            - github.com/knell/knell/coherence
+            - github.com/knell/knell/internal/batch
+            - github.com/knell/knell/internal/limits
+            - github.com/knell/knell/internal/poll
+          deny:
+            - { pkg: github.com/knell/knell/, desc: the parts build on these }
+        bus:
+          files:
+            - "${config-path}/bus/**"
+            - "!$test"
+          deny:
+            - { pkg: github.com/knell/knell/l1, desc: the bus links no cache }
+            - { pkg: github.com/knell/knell/l2, desc: the bus links no cache }
+            - { pkg: github.com/redis, desc: the bus links no Redis client }
+        l2:
+          files:
+            - "${config-path}/{l2,tagindex}/**"
+            - "!$test"
+          deny:
+            - { pkg: github.com/knell/knell/bus, desc: the store links no NATS client }
+            - { pkg: github.com/knell/knell/internal/streams, desc: the store links no NATS client }
+            - { pkg: github.com/nats-io, desc: the store links no NATS client }
+        below-the-engine:
+          files:
+            - "${config-path}/internal/{derived,entries,follow,instance,loads,misses,natsio,presence,redisio}/**"
+            - "!$test"
+          deny:
+            - { pkg: github.com/knell/knell/internal/engine, desc: the engine builds on these }
+        below-the-driver:
+          files:
+            - "${config-path}/internal/{derived,entries,follow,loads,misses,natsio,presence,redisio}/**"
+            - "!$test"
+          deny:
+            - { pkg: github.com/knell/knell/internal/instance, desc: the driver is above these }
+        control:
+          files:
+            - "${config-path}/internal/control/**"
+            - "!$test"
+          deny:
+            - { pkg: github.com/knell/knell/internal/engine, desc: the state machine does no I/O }
+            - { pkg: github.com/knell/knell/internal/instance, desc: the state machine does no I/O }
+            - { pkg: github.com/knell/knell/internal/natsio, desc: the state machine does no I/O }
+            - { pkg: github.com/knell/knell/internal/redisio, desc: the state machine does no I/O }
+            - { pkg: github.com/knell/knell/internal/streams, desc: the state machine does no I/O }
         l1:
           files:
             - "${config-path}/l1/**"
@@ -125,6 +191,37 @@ linters:
             - { pkg: github.com/knell/knell/cmd, desc: the command builds on the services }
             - { pkg: github.com/spf13, desc: only the command parses flags }
             - { pkg: github.com/alecthomas/kong, desc: only the command parses flags }
+        # Within services: httpapi and natsapi -> registry -> store, events and fleet -> problem.
+        services-protocols:
+          files:
+            - "${config-path}/services/internal/{httpapi,natsapi}/**"
+            - "!$test"
+          deny:
+            - { pkg: github.com/knell/knell/services$, desc: it wires these }
+            - { pkg: github.com/knell/knell/services/internal/httpapi, desc: one protocol does not use another }
+            - { pkg: github.com/knell/knell/services/internal/natsapi, desc: one protocol does not use another }
+        services-registry:
+          files:
+            - "${config-path}/services/internal/registry/**"
+            - "!$test"
+          list-mode: lax
+          allow:
+            - github.com/knell/knell/services/internal/events
+            - github.com/knell/knell/services/internal/fleet
+            - github.com/knell/knell/services/internal/problem
+            - github.com/knell/knell/services/internal/store
+          deny:
+            - { pkg: github.com/knell/knell/services, desc: the registry knows no protocol }
+        services-leaves:
+          files:
+            - "${config-path}/services/internal/{access,dashboard,events,fleet,gate,metrics,problem,store}/**"
+            - "!$test"
+          list-mode: lax
+          allow:
+            - github.com/knell/knell/services/internal/gate
+            - github.com/knell/knell/services/internal/problem
+          deny:
+            - { pkg: github.com/knell/knell/services, desc: the registry and the protocols build on these }
         shipped:
           files:
             - "${config-path}/{cmd,services}/**"
