@@ -31,7 +31,6 @@ func TestNoIOClockGoroutineOrGlobalRandomness(t *testing.T) {
 			"log/slog":                    "Attr|Level.*|Any|Bool|Duration|Int|Int64|String|Uint64",
 			"math/rand/v2":                "Rand|New|NewPCG",
 			module + "coherence":          ".*",
-			module + "internal/halves":    "Of",
 			module + "internal/nameforms": "Expand",
 			module + "internal/split":     ".*",
 			module + "internal/follow":    "Source",
