@@ -20,10 +20,17 @@ type Patience struct{ spent atomic.Int64 }
 
 // spend is [Instance.awaitChange] for as long as a call's patience lasts.
 func (in *Instance) spend(ctx context.Context, w *Patience, view *coherence.View, until coherence.Instant) bool {
-	now := in.Clock.Now()
-	changed := in.awaitChange(ctx, view, min(until, now.Add(in.patience()-time.Duration(w.spent.Load()))))
-	w.spent.Add(int64(in.Clock.Now().Sub(now)))
+	now, spent := in.Clock.Now(), time.Duration(w.spent.Load())
+	changed := in.awaitChange(ctx, view, min(until, now.Add(in.patience()-spent)))
+	w.reach(spent + in.Clock.Now().Sub(now))
 	return changed
+}
+
+// reach does not add, since a call's flights wait side by side.
+func (w *Patience) reach(spent time.Duration) {
+	for old := w.spent.Load(); old < int64(spent) && !w.spent.CompareAndSwap(old, int64(spent)); {
+		old = w.spent.Load()
+	}
 }
 
 // Lease reports whether the L1 of some partitions may be read, after a short wait for

@@ -1,0 +1,42 @@
+package scenarios
+
+import (
+	"context"
+	"testing"
+	"time"
+
+	"github.com/knell/knell"
+	"github.com/knell/knell/internal/instance"
+)
+
+// The flights of one GetMany wait for a lease side by side.
+func TestWaitsThatOverlapCountOnce(t *testing.T) {
+	f := newFleet(t)
+	a := f.join(withConfig(func(cfg *knell.Config) { cfg.Timeout = time.Minute }))
+	renewal := a.redis.holdRequest(t, f.script("renew"))
+	a.pause()
+	var patience instance.Patience
+	leased := make(chan bool, 1)
+	wait := func(parent context.Context) {
+		ctx := &watchedContext{Context: parent, waiting: make(chan struct{})}
+		go func() { leased <- a.in.Lease(ctx, &patience, 0) }()
+		select {
+		case <-ctx.waiting:
+		case <-leased:
+			t.Fatal("a call that has waited a sixth of its time waits no more")
+		}
+	}
+	const flights = 8
+	first, stop := context.WithCancel(f.ctx)
+	for range flights {
+		wait(first)
+	}
+	a.in.Clock.Skip(10 * time.Second)
+	stop()
+	for range flights {
+		<-leased
+	}
+	wait(f.ctx)
+	renewal.open()
+	equal(t, "leased", <-leased, true)
+}
