@@ -178,5 +178,6 @@ func (in *instance) readOwnWrite(k *key, c coherence.Change) {
 	done := in.call(func(id control.CallID) control.Input { return control.SyncSource{ID: id, Source: sourceName} })
 	s.note(nil, "%v syncs the source as of %s: %v", in, seconds(began), done.Err)
 	s.judgeSync(in, began, done.Err)
-	in.read(k)
+	s.sleep(time.Nanosecond) // The judge binds the reads that begin later.
+	in.readAndJudge(k)
 }

@@ -116,9 +116,9 @@ func TestMutationsAreFound(t *testing.T) {
 			}
 			worlds := "^TestFleetsKeepThePromises$"
 			if slices.Contains(m.breaks, 8) {
-				worlds = "^TestFollowedFleetsKeepThePromises$"
+				worlds = "^TestFollowed"
 			}
-			out, err := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-count=1", "-overlay", overlay, "-run", worlds).CombinedOutput()
+			out, err := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-count=1", "-failfast", "-overlay", overlay, "-run", worlds).CombinedOutput()
 			found := verdict.FindSubmatch(out)
 			if err == nil || found == nil {
 				t.Fatalf("no promise was broken in %d seeds:\n%s", ciSeeds, out)
