@@ -20,7 +20,7 @@ import (
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/limits"
-	"github.com/knell/knell/postgres/internal/follow"
+	"github.com/knell/knell/postgres/internal/follower"
 	"github.com/knell/knell/postgres/internal/pgdial"
 	"github.com/knell/knell/postgres/internal/rules"
 )
@@ -44,8 +44,8 @@ type Config struct {
 	StartDegraded bool
 }
 
-func (cfg Config) parse(namespace string) (out follow.Config, err error) {
-	out = follow.Config{Namespace: namespace, Permanent: cfg.PermanentSlot}
+func (cfg Config) parse(namespace string) (out follower.Config, err error) {
+	out = follower.Config{Namespace: namespace, Permanent: cfg.PermanentSlot}
 	if out.Rules, err = rules.Parse(cfg.RulesName, cfg.Rules); err != nil {
 		return out, err
 	}
@@ -72,7 +72,7 @@ func (cfg Config) servers() (primary *pgdial.Server, replicas []*pgdial.Server, 
 
 // Follower invalidates for one source. It is safe for concurrent use.
 type Follower struct {
-	follower *follow.Follower
+	follower *follower.Follower
 	source   string
 	cancel   context.CancelFunc
 	running  sync.WaitGroup
@@ -96,7 +96,7 @@ func Follow(ctx context.Context, client *knell.Client, cfg Config) (*Follower, e
 		return nil, err
 	}
 	parsed.Sink, parsed.Log = sink{in, parsed.Rules.Source}, opts.Logger.With(slog.String("namespace", opts.Namespace))
-	f := &Follower{follower: follow.New(parsed), source: parsed.Rules.Source}
+	f := &Follower{follower: follower.New(parsed), source: parsed.Rules.Source}
 	if err := f.follower.Prepare(ctx); err != nil && (!cfg.StartDegraded || ctx.Err() != nil || !errors.Is(err, pgdial.ErrUnreachable)) {
 		return nil, err
 	}

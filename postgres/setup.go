@@ -10,7 +10,7 @@ import (
 	"github.com/knell/knell/postgres/internal/catalog"
 	"github.com/knell/knell/postgres/internal/decode"
 	"github.com/knell/knell/postgres/internal/exam"
-	"github.com/knell/knell/postgres/internal/follow"
+	"github.com/knell/knell/postgres/internal/follower"
 	"github.com/knell/knell/postgres/internal/pgdial"
 	"github.com/knell/knell/postgres/internal/rules"
 )
@@ -66,7 +66,7 @@ func DryRun(ctx context.Context, namespace string, cfg Config, log *slog.Logger,
 			}
 		}
 	}
-	f := follow.New(parsed)
+	f := follower.New(parsed)
 	if err := f.Prepare(ctx); err != nil {
 		return err
 	}

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/knell/knell/bus"
+	"github.com/knell/knell/internal/presence"
 )
 
 // Stats describe a follower. The counts are totals since it started.
@@ -40,9 +40,9 @@ func (f *Follower) Stats() Stats {
 }
 
 // report is Stats as operators get them.
-func (f *Follower) report() bus.Follower {
+func (f *Follower) report() presence.Follower {
 	s := f.Stats()
-	r := bus.Follower{
+	r := presence.Follower{
 		Source: f.source, State: s.State, Position: s.Position, LagMillis: s.Lag.Milliseconds(),
 		Transactions: s.Transactions, Rows: s.Rows, Names: s.Names, Malformed: s.Malformed, Clears: s.Clears,
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/link"
+	"github.com/knell/knell/internal/presence"
 	"github.com/knell/knell/internal/testkit/testenv"
 )
 
@@ -45,9 +46,9 @@ func operateNamespace(t *testing.T, b tab) {
 	r.stock(60)
 	b.shows("#stream-state", "live")
 	nc := r.nats.Conn(t)
-	for _, p := range []bus.Presence{{}, {Lag: 17, L1Hits: 6, L2Hits: 3, Misses: 1, L1Entries: 1234, L1Bytes: 2 << 20, PropagationMicros: 450}} {
+	for _, p := range []presence.Report{{}, {Lag: 17, L1Hits: 6, L2Hits: 3, Misses: 1, L1Entries: 1234, L1Bytes: 2 << 20, PropagationMicros: 450}} {
 		p.Instance, p.Name, p.State = "one", "web-1", "nats-down"
-		p.AddFollower(bus.Follower{Source: "main", State: "failing", Error: "no slot", Position: 0xAB, Clears: map[string]int64{"bulk": 2}})
+		p.AddFollower(presence.Follower{Source: "main", State: "failing", Error: "no slot", Position: 0xAB, Clears: map[string]int64{"bulk": 2}})
 		check(t, nc.Publish(bus.Subjects("shop").Presence(), p.Encode()))
 	}
 	b.shows("#instances", "web-1", "alive", "nats-down", "17", "450 µs", "90.0%", "1,234", "2 MiB", "knell serve on")
@@ -120,7 +121,7 @@ func keepInputAsText(t *testing.T, b tab) {
 	b.watchConsole()
 	b.visit(r.url)
 	b.shows("#events", markup+`\u{202e}`)
-	check(t, r.nats.Conn(t).Publish(bus.Subjects("shop").Presence(), bus.Presence{Instance: "x", Name: markup, State: markup, Caches: []bus.CacheReport{{Name: markup, L1Hits: 1}}}.Encode()))
+	check(t, r.nats.Conn(t).Publish(bus.Subjects("shop").Presence(), presence.Report{Instance: "x", Name: markup, State: markup, Caches: []presence.CacheReport{{Name: markup, L1Hits: 1}}}.Encode()))
 	b.shows("#instances", markup)
 	b.shows("#caches", markup)
 	b.shows("#top-keys", markup+`\u{202e}`)

@@ -16,10 +16,10 @@ import (
 type mutation struct{ name, scenario, file, old, new string }
 
 var mutations = []mutation{
-	{"the primary's gate", "standby", "postgres/internal/follow/gate.go", "return len(c.hidden) > 0", "return false"},
-	{"the replicas' gate", "replica", "postgres/internal/follow/deliver.go", "return c.End > replayed", "return c.End > replayed && false"},
-	{"a new slot's clear", "followers", "postgres/internal/follow/heartbeat.go", "b.AddClear(h.Rules.Cover(), h.cause)", ""},
-	{"the catalogue's fingerprint", "schema", "postgres/internal/follow/heartbeat.go", "effect.AddClear(t.Rule.Cover(), decode.Schema)", ""},
+	{"the primary's gate", "standby", "postgres/internal/follower/gate.go", "return len(c.hidden) > 0", "return false"},
+	{"the replicas' gate", "replica", "postgres/internal/follower/deliver.go", "return c.End > replayed", "return c.End > replayed && false"},
+	{"a new slot's clear", "followers", "postgres/internal/follower/heartbeat.go", "b.AddClear(h.Rules.Cover(), h.cause)", ""},
+	{"the catalogue's fingerprint", "schema", "postgres/internal/follower/heartbeat.go", "effect.AddClear(t.Rule.Cover(), decode.Schema)", ""},
 	{"the bound", "followers", "internal/follow/follow.go", "b.MaxLag - b.MaxLag/100", "time.Hour"},
 }
 

@@ -15,6 +15,7 @@ import (
 	"github.com/knell/knell"
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/misses"
+	"github.com/knell/knell/internal/presence"
 )
 
 // missesFor checks that some reads add n misses, all of one cause.
@@ -277,11 +278,11 @@ func TestPresenceTellsOfEveryCacheOnceWithinItsLimit(t *testing.T) {
 	told := make(map[string]string)
 	for range caches {
 		a.over(busy).get(1)
-		p := bus.Presence{Name: strings.Repeat("<", 256)}
+		p := presence.Report{Name: strings.Repeat("<", 256)}
 		clientEngine(a.client).Describe(&p)
 		p.Instance = a.in.ID()
 		atMost(t, "bytes in a report", len(p.Encode()), 4096) // The first release's limit.
-		var heard bus.Presence
+		var heard presence.Report
 		must(t, json.Unmarshal(p.Encode(), &heard))
 		for _, c := range heard.Caches {
 			told[c.Name] += fmt.Sprint(c.L1Hits, c.Misses, c.Loads)

@@ -5,7 +5,6 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
 )
 
@@ -53,7 +52,7 @@ func (m *Machine) advanceClose() {
 		m.stage, c.deadline = leaving, m.now.Add(m.cfg.Timeout)
 		// Leaving is a courtesy: others wait out the lease of an instance that cannot.
 		if m.cfg.Strict {
-			m.acknowledge(bus.Everyone, coherence.Position{})
+			m.acknowledge(Everyone, coherence.Position{})
 			for _, p := range m.parts {
 				if p.down == nil {
 					c.left++

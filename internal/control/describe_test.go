@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/control"
 )
@@ -79,7 +78,7 @@ func (s *script) describe(effect control.Effect) (lines []string) {
 
 func (s *script) describeMessage(subject string, data []byte) string {
 	msg := control.ParseMessage(s.cfg.Subjects, 0, s.wallClock(), subject, "", data)
-	switch ack, isAck := bus.ParseAck(data); {
+	switch ack, isAck := control.ParseAck(data); {
 	case !msg.Request.Empty():
 		return "request " + names(msg.Request)
 	case msg.Event != nil && msg.Event.Marker != "":

@@ -188,7 +188,7 @@ type (
 	// MarkerAsked is another instance's [AskMarker].
 	MarkerAsked struct{ Reply string }
 	// Acked is an acknowledgement in Strict mode.
-	Acked struct{ bus.Ack }
+	Acked struct{ Ack }
 )
 
 // StreamInfo is the stream as one check found it.

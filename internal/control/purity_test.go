@@ -34,7 +34,7 @@ func TestNoIOClockGoroutineOrGlobalRandomness(t *testing.T) {
 			module + "internal/nameforms": "Expand",
 			module + "internal/split":     ".*",
 			module + "internal/follow":    "Source",
-			module + "bus":                "Ack|EncodeRequest|Err.*|Event|Everyone|Parse.*|Place|Subjects",
+			module + "bus":                "EncodeRequest|Err.*|Event|Parse.*|Place|Subjects",
 			module + "l2":                 "Commit|Committed|Err.*|Head|Invalidation|Known|Logged|Progress|Proof|Registry|Rejected|Renewal|Renewed|Skipped",
 		},
 		"../split": {module + "coherence": ".*"},

@@ -4,7 +4,6 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/l2"
 )
@@ -101,7 +100,7 @@ type ackWait struct {
 
 func (m *Machine) acknowledge(sender string, pos coherence.Position) {
 	if m.cfg.NATS {
-		m.emit(Post{Subject: m.cfg.Subjects.Acks(sender), Data: bus.Ack{Instance: m.cfg.Instance, Position: pos}.Encode()})
+		m.emit(Post{Subject: m.cfg.Subjects.Acks(sender), Data: Ack{Instance: m.cfg.Instance, Position: pos}.Encode()})
 	}
 }
 

@@ -4,7 +4,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/l2"
@@ -24,7 +23,7 @@ func withPeers(t *testing.T, peers ...string) *script {
 // peerAcks acknowledges the latest event.
 func (s *script) peerAcks(name string) outcome {
 	s.t.Helper()
-	return s.step(control.Acked{Ack: bus.Ack{Instance: name, Position: s.head(0).Position}})
+	return s.step(control.Acked{Ack: control.Ack{Instance: name, Position: s.head(0).Position}})
 }
 
 func (s *script) registered(name string) bool {
@@ -38,7 +37,7 @@ func TestStrictWaitsForEveryAcknowledgement(t *testing.T) {
 	s.step(invalidate(1, "c:k")).givesNo("done")
 	s.peerAcks("a").givesNo("done")
 	s.peerAcks("a").givesNo("done")
-	s.step(control.Acked{Ack: bus.Ack{Instance: "b", Position: coherence.Position{Epoch: 1, Seq: 1}}}).givesNo("done")
+	s.step(control.Acked{Ack: control.Ack{Instance: "b", Position: coherence.Position{Epoch: 1, Seq: 1}}}).givesNo("done")
 	s.peerAcks("b").gives("done 1")
 }
 
@@ -87,7 +86,7 @@ func TestNewInstanceTrustsARegistryThatAnotherDeclaredComplete(t *testing.T) {
 func TestGoodbyeEndsTheWaitForAnInstance(t *testing.T) {
 	s := withPeers(t, "a")
 	s.step(invalidate(1, "c:k")).givesNo("done")
-	s.step(control.Acked{Ack: bus.Ack{Instance: "a"}}).gives("done 1")
+	s.step(control.Acked{Ack: control.Ack{Instance: "a"}}).gives("done 1")
 	s.step(invalidate(2, "c:k")).gives("done 2")
 }
 

@@ -5,8 +5,8 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/misses"
+	"github.com/knell/knell/internal/presence"
 )
 
 // activity is a cache's running totals of what presence reports tell.
@@ -20,11 +20,11 @@ func activityOf(t Totals) activity {
 	return activity{t.L1Hits, t.L2Hits, t.Causes, t.LoadsEnded, t.LoadErrors, int64(t.LoadTime)}
 }
 
-func (a activity) since(before activity, cache string) bus.CacheReport {
+func (a activity) since(before activity, cache string) presence.CacheReport {
 	for cause := range misses.Causes {
 		a.misses[cause] -= before.misses[cause]
 	}
-	return bus.CacheReport{
+	return presence.CacheReport{
 		Name: cache, L1Hits: a.l1Hits - before.l1Hits, L2Hits: a.l2Hits - before.l2Hits, Misses: a.misses.ByName(),
 		Loads: a.loads - before.loads, LoadErrors: a.loadErrors - before.loadErrors, LoadMicros: a.loadNanos/1000 - before.loadNanos/1000,
 	}
@@ -42,7 +42,7 @@ type told struct {
 }
 
 // addCaches adds what is new. Caches that do not fit come first in the next report.
-func (r *reporter) addCaches(p *bus.Presence, caches map[string]Totals) {
+func (r *reporter) addCaches(p *presence.Report, caches map[string]Totals) {
 	if r.round++; r.told == nil {
 		r.told = make(map[string]told)
 	}
@@ -60,7 +60,7 @@ func (r *reporter) addCaches(p *bus.Presence, caches map[string]Totals) {
 }
 
 // Describe adds the caches' figures to a presence report.
-func (c *Client) Describe(p *bus.Presence) {
+func (c *Client) Describe(p *presence.Report) {
 	caches := maps.Collect(c.Totals())
 	for _, s := range caches {
 		p.L1Hits, p.L2Hits, p.Misses = p.L1Hits+s.L1Hits, p.L2Hits+s.L2Hits, p.Misses+s.Misses

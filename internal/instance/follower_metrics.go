@@ -7,16 +7,16 @@ import (
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
 
-	"github.com/knell/knell/bus"
+	"github.com/knell/knell/internal/presence"
 )
 
-var followerFigures = []Figure[bus.Follower]{
-	{"knell.follower.lag", "ms", "Age of the last heartbeat that the follower has finished.", true, func(f *bus.Follower) int64 { return f.LagMillis }},
-	{"knell.follower.position", "", "Byte of the source's log before which all is invalidated.", true, func(f *bus.Follower) int64 { return int64(f.Position) }},
-	{"knell.follower.transactions", "", "Transactions read from the log.", false, func(f *bus.Follower) int64 { return f.Transactions }},
-	{"knell.follower.rows", "", "Changed rows read from the log.", false, func(f *bus.Follower) int64 { return f.Rows }},
-	{"knell.follower.names", "", "Keys, tags and caches that the follower invalidated.", false, func(f *bus.Follower) int64 { return f.Names }},
-	{"knell.follower.malformed", "", "Messages in the log that could not be read in full.", false, func(f *bus.Follower) int64 { return f.Malformed }},
+var followerFigures = []Figure[presence.Follower]{
+	{"knell.follower.lag", "ms", "Age of the last heartbeat that the follower has finished.", true, func(f *presence.Follower) int64 { return f.LagMillis }},
+	{"knell.follower.position", "", "Byte of the source's log before which all is invalidated.", true, func(f *presence.Follower) int64 { return int64(f.Position) }},
+	{"knell.follower.transactions", "", "Transactions read from the log.", false, func(f *presence.Follower) int64 { return f.Transactions }},
+	{"knell.follower.rows", "", "Changed rows read from the log.", false, func(f *presence.Follower) int64 { return f.Rows }},
+	{"knell.follower.names", "", "Keys, tags and caches that the follower invalidated.", false, func(f *presence.Follower) int64 { return f.Names }},
+	{"knell.follower.malformed", "", "Messages in the log that could not be read in full.", false, func(f *presence.Follower) int64 { return f.Malformed }},
 }
 
 func itself(n *int64) int64 { return *n }
@@ -27,18 +27,18 @@ var (
 )
 
 // FollowerReport takes one follower's figures, and the labels that tell it from others.
-type FollowerReport func(*bus.Follower, ...attribute.KeyValue)
+type FollowerReport func(*presence.Follower, ...attribute.KeyValue)
 
 // ObserveFollowers registers the metrics of the followers that collect reports.
 func ObserveFollowers(meter metric.Meter, collect func(FollowerReport)) (stop func() error, err error) {
 	each := func(report FollowerReport) {
-		collect(func(f *bus.Follower, labels ...attribute.KeyValue) {
+		collect(func(f *presence.Follower, labels ...attribute.KeyValue) {
 			report(f, slices.Clip(append(labels, attribute.String("knell.source", f.Source)))...)
 		})
 	}
-	totals, badTotals := Observe(meter, followerFigures, func(report func(*bus.Follower, ...attribute.KeyValue)) { each(report) })
+	totals, badTotals := Observe(meter, followerFigures, func(report func(*presence.Follower, ...attribute.KeyValue)) { each(report) })
 	states, badStates := Observe(meter, followerState, func(report func(*int64, ...attribute.KeyValue)) {
-		each(func(f *bus.Follower, labels ...attribute.KeyValue) {
+		each(func(f *presence.Follower, labels ...attribute.KeyValue) {
 			for _, state := range []string{"active", "standby", "waiting", "starting", "failing"} {
 				var n int64
 				if state == f.State {
@@ -49,7 +49,7 @@ func ObserveFollowers(meter metric.Meter, collect func(FollowerReport)) (stop fu
 		})
 	})
 	clears, badClears := Observe(meter, followerClears, func(report func(*int64, ...attribute.KeyValue)) {
-		each(func(f *bus.Follower, labels ...attribute.KeyValue) {
+		each(func(f *presence.Follower, labels ...attribute.KeyValue) {
 			for cause, n := range f.Clears {
 				report(&n, append(labels, attribute.String("knell.cause", cause))...)
 			}
@@ -63,13 +63,13 @@ func ObserveFollowers(meter metric.Meter, collect func(FollowerReport)) (stop fu
 }
 
 // ReportFollower puts a follower in the instance's presence reports, until stop is called.
-func (in *Instance) ReportFollower(describe func() bus.Follower) (stop func()) {
+func (in *Instance) ReportFollower(describe func() presence.Follower) (stop func()) {
 	in.reported.Store(&describe, nil)
 	return func() { in.reported.Delete(&describe) }
 }
 
-func (in *Instance) reportFollowers(p *bus.Presence) {
+func (in *Instance) reportFollowers(p *presence.Report) {
 	for describe := range in.reported.Range {
-		p.AddFollower((*describe.(*func() bus.Follower))())
+		p.AddFollower((*describe.(*func() presence.Follower))())
 	}
 }

@@ -14,14 +14,14 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/knell/knell/internal/derived"
-
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
 	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/internal/derived"
 	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/poll"
+	"github.com/knell/knell/internal/presence"
 	"github.com/knell/knell/l2"
 )
 
@@ -52,7 +52,7 @@ type Instance struct {
 	followers followers
 	counts    counters
 	metrics   metrics
-	// reported holds a *func() bus.Follower for each follower that runs here.
+	// reported holds a *func() presence.Follower for each follower that runs here.
 	reported sync.Map
 
 	// lone orders the writes of a process that has no Redis, and guards loneSeq.
@@ -171,7 +171,7 @@ func (in *Instance) join(ctx context.Context) error {
 	if in.bus != nil {
 		in.report()
 		in.reporter.Go(func() {
-			for poll.Sleep(in.ctx, bus.PresenceInterval) {
+			for poll.Sleep(in.ctx, presence.Interval) {
 				in.report()
 			}
 		})

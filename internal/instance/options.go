@@ -13,12 +13,12 @@ import (
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
 	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/natsio"
+	"github.com/knell/knell/internal/presence"
 	"github.com/knell/knell/internal/streams"
 	"github.com/knell/knell/l2"
 )
@@ -51,7 +51,7 @@ type Options struct {
 	// Sink receives what must leave L1. It may be nil.
 	Sink coherence.Sink
 	// Describe, if set, adds the caches' figures to a presence report.
-	Describe func(*bus.Presence)
+	Describe func(*presence.Report)
 
 	tuning Tuning
 }

@@ -4,8 +4,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/internal/presence"
 )
 
 // State says which servers an instance can use.
@@ -61,7 +61,7 @@ func (in *Instance) Overran(b control.Bound) { in.step(control.Overran{Bound: b}
 
 func (in *Instance) report() {
 	s := in.Stats()
-	p := bus.Presence{Name: in.opts.Name, State: string(s.State), Lag: s.Lag, LeaseAgeMillis: s.LeaseAge.Milliseconds()}
+	p := presence.Report{Name: in.opts.Name, State: string(s.State), Lag: s.Lag, LeaseAgeMillis: s.LeaseAge.Milliseconds()}
 	if n, total := in.counts.propagations.Swap(0), in.counts.propagationTime.Swap(0); n > 0 {
 		p.PropagationMicros = time.Duration(total / n).Microseconds()
 	}

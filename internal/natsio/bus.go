@@ -218,7 +218,7 @@ func (b *Bus) subscribe() error {
 		{b.ns.Feed(), b.republished},
 		{b.ns.Markers(b.opts.Instance), b.askedForMarker},
 		{b.ns.Acks(b.opts.Instance), b.acked},
-		{b.ns.Acks(bus.Everyone), b.acked},
+		{b.ns.Acks(control.Everyone), b.acked},
 	}
 	if !b.opts.Settings.Strict {
 		wanted = wanted[:2]

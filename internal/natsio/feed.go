@@ -7,7 +7,6 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/internal/streams"
 	"github.com/knell/knell/internal/traceparent"
@@ -106,7 +105,7 @@ func (b *Bus) parse(seq uint64, stored time.Time, subject string, header nats.He
 func (b *Bus) askedForMarker(m *nats.Msg) { b.to.Step(control.MarkerAsked{Reply: m.Reply}) }
 
 func (b *Bus) acked(m *nats.Msg) {
-	if ack, ok := bus.ParseAck(m.Data); ok {
+	if ack, ok := control.ParseAck(m.Data); ok {
 		b.to.Step(control.Acked{Ack: ack})
 	}
 }

@@ -10,8 +10,8 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/internal/presence"
 )
 
 const (
@@ -77,7 +77,7 @@ func (b *Bus) AskMarker(ctx context.Context, gatherer string) control.MarkerGive
 }
 
 // Report publishes a presence report without waiting.
-func (b *Bus) Report(p bus.Presence) {
+func (b *Bus) Report(p presence.Report) {
 	p.Instance = b.opts.Instance
 	b.Post(b.ns.Presence(), p.Encode())
 	b.SendSoon()

@@ -39,7 +39,7 @@ type logged struct {
 	at, arrives time.Duration
 }
 
-// follower stands for postgres/internal/follow. What it tells the machine is the same.
+// follower stands for postgres/internal/follower. What it tells the machine is the same.
 type follower struct {
 	*instance
 	// next is its place in the log.

@@ -101,8 +101,8 @@ func (s *simulation) route(subject string, data []byte) {
 		s.broker.inboxes[inbox](data)
 	}
 	for _, in := range s.instances {
-		if in.listens() && (subject == subjects.Acks(in.name) || subject == subjects.Acks(bus.Everyone)) {
-			if ack, ok := bus.ParseAck(data); ok {
+		if in.listens() && (subject == subjects.Acks(in.name) || subject == subjects.Acks(control.Everyone)) {
+			if ack, ok := control.ParseAck(data); ok {
 				in.push(func() { in.step(control.Acked{Ack: ack}) })
 			}
 		}

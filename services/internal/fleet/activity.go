@@ -6,11 +6,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/misses"
+	"github.com/knell/knell/internal/presence"
 )
 
 const (
@@ -43,7 +43,7 @@ type cacheCounts struct {
 }
 
 // countsOf takes a cause from a later release for a miss with no cause.
-func countsOf(r *bus.CacheReport) *cacheCounts {
+func countsOf(r *presence.CacheReport) *cacheCounts {
 	c := &cacheCounts{l1Hits: r.L1Hits, l2Hits: r.L2Hits, loads: r.Loads, loadErrors: r.LoadErrors, loadMicros: r.LoadMicros}
 	for _, n := range r.Misses {
 		c.misses = grown(c.misses, n)
@@ -76,7 +76,7 @@ func (a *activity) current(now time.Time) *period {
 	return a.periods[len(a.periods)-1]
 }
 
-func (a *activity) hear(reports []bus.CacheReport, now time.Time) {
+func (a *activity) hear(reports []presence.CacheReport, now time.Time) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	p := a.current(now)

@@ -5,18 +5,18 @@ import (
 	"testing"
 	"time"
 
-	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/api"
+	"github.com/knell/knell/internal/presence"
 )
 
 func TestActivityIsRecent(t *testing.T) {
 	a := activity{began: noon}
-	a.hear([]bus.CacheReport{{Name: "product", L1Hits: 9, Misses: map[string]int64{"never-loaded": 1}}}, noon)
+	a.hear([]presence.CacheReport{{Name: "product", L1Hits: 9, Misses: map[string]int64{"never-loaded": 1}}}, noon)
 	a.count(coherence.Change{Keys: []string{"old", "old"}}, noon)
 	later := noon.Add(3 * time.Minute)
 	for range 2 {
-		a.hear([]bus.CacheReport{{Name: "product", L2Hits: 1, Misses: map[string]int64{"invalidated": 3}, Loads: 2, LoadMicros: 500}, {Name: "no:name"}}, later)
+		a.hear([]presence.CacheReport{{Name: "product", L2Hits: 1, Misses: map[string]int64{"invalidated": 3}, Loads: 2, LoadMicros: 500}, {Name: "no:name"}}, later)
 	}
 	a.count(coherence.Change{Keys: []string{"new"}}, later)
 
@@ -44,7 +44,7 @@ func TestActivityIsBoundedAndKeepsHotNames(t *testing.T) {
 	const flood = 50_000
 	a.count(coherence.Change{Tags: []string{"rare"}}, now)
 	for i := range flood {
-		a.hear([]bus.CacheReport{{Name: fmt.Sprint("cache", i), L1Hits: 1}}, now)
+		a.hear([]presence.CacheReport{{Name: fmt.Sprint("cache", i), L1Hits: 1}}, now)
 		if a.count(coherence.Change{Keys: []string{fmt.Sprint("key:", i)}}, now); i%25 == 0 {
 			a.count(coherence.Change{Keys: []string{"hot"}}, now)
 		}

@@ -4,13 +4,13 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/presence"
 )
 
 // describeFollowers takes each one's rate from the instance's report before.
-func describeFollowers(reports []bus.Follower, last member, now time.Time) (out []api.Follower) {
+func describeFollowers(reports []presence.Follower, last member, now time.Time) (out []api.Follower) {
 	for _, f := range reports {
 		d := api.Follower{
 			Source: f.Source, State: f.State, Error: f.Error, LagMillis: f.LagMillis, Rows: f.Rows, Clears: f.Clears,
@@ -27,7 +27,7 @@ func describeFollowers(reports []bus.Follower, last member, now time.Time) (out 
 }
 
 // Followers visits the followers of the instances that are alive, wherever they run.
-func (r *Roster) Followers(now time.Time, visit func(instanceID string, f *bus.Follower)) {
+func (r *Roster) Followers(now time.Time, visit func(instanceID string, f *presence.Follower)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, m := range r.members {

@@ -11,15 +11,15 @@ import (
 	"sync"
 	"time"
 
-	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/presence"
 )
 
 const (
 	// An instance is suspect after missing two reports, and gone after seven.
-	suspectAfter = bus.PresenceInterval * 5 / 2
-	goneAfter    = bus.PresenceInterval * 15 / 2
+	suspectAfter = presence.Interval * 5 / 2
+	goneAfter    = presence.Interval * 15 / 2
 	// Memory is how long instances that are gone, and samples, are kept.
 	Memory = 5 * time.Minute
 
@@ -38,7 +38,7 @@ type Roster struct {
 }
 
 type member struct {
-	bus.Presence
+	presence.Report
 	heard     time.Time
 	followers []api.Follower
 }
@@ -56,8 +56,8 @@ func NewRoster(now time.Time) *Roster {
 
 // Hear takes in a presence report, and ignores one that is malformed.
 func (r *Roster) Hear(data []byte, now time.Time) {
-	var p bus.Presence
-	if len(data) > bus.MaxPresenceBytes || json.Unmarshal(data, &p) != nil || p.V != 1 || p.Instance == "" {
+	var p presence.Report
+	if len(data) > presence.MaxBytes || json.Unmarshal(data, &p) != nil || p.V != 1 || p.Instance == "" {
 		return
 	}
 	if min(p.L1Hits, p.L2Hits, p.Misses) < 0 {
@@ -94,9 +94,9 @@ func grown(sum, by int64) int64 { return sum + min(max(by, 0), math.MaxInt64-sum
 
 // current returns the sample for now. Starting one also forgets what is old.
 func (r *Roster) current(now time.Time) *sample {
-	start := now.Truncate(bus.PresenceInterval).UTC()
+	start := now.Truncate(presence.Interval).UTC()
 	if n := len(r.samples); n == 0 || !r.samples[n-1].Time.Equal(start) {
-		r.samples = append(r.samples[max(n+1-int(Memory/bus.PresenceInterval), 0):], sample{Sample: api.Sample{Time: start}})
+		r.samples = append(r.samples[max(n+1-int(Memory/presence.Interval), 0):], sample{Sample: api.Sample{Time: start}})
 		maps.DeleteFunc(r.members, func(_ string, m member) bool { return now.Sub(m.heard) > Memory })
 	}
 	return &r.samples[len(r.samples)-1]

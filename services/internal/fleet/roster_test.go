@@ -8,15 +8,15 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/api"
+	"github.com/knell/knell/internal/presence"
 )
 
 var noon = time.Date(2030, 1, 1, 12, 0, 0, 0, time.UTC)
 
 func TestInstanceAgesFromAliveToForgotten(t *testing.T) {
 	r := NewRoster(noon)
-	r.Hear(bus.Presence{Instance: "a", State: "healthy"}.Encode(), noon)
+	r.Hear(presence.Report{Instance: "a", State: "healthy"}.Encode(), noon)
 	for _, junk := range []string{"", "{}", `{"v":2,"instance":"b"}`, `{"v":1,"instance":7}`} {
 		r.Hear([]byte(junk), noon)
 	}
@@ -34,10 +34,10 @@ func TestInstanceAgesFromAliveToForgotten(t *testing.T) {
 }
 
 func TestHistoryCountsWhatIsNew(t *testing.T) {
-	r, later := NewRoster(noon), noon.Add(bus.PresenceInterval)
-	r.Hear(bus.Presence{Instance: "a", L1Hits: 1000}.Encode(), noon)
-	r.Hear(bus.Presence{Instance: "a", L1Hits: 1007, L2Hits: 2, Misses: 1, PropagationMicros: 100}.Encode(), later)
-	r.Hear(bus.Presence{Instance: "b", L1Hits: 500, PropagationMicros: 300}.Encode(), later)
+	r, later := NewRoster(noon), noon.Add(presence.Interval)
+	r.Hear(presence.Report{Instance: "a", L1Hits: 1000}.Encode(), noon)
+	r.Hear(presence.Report{Instance: "a", L1Hits: 1007, L2Hits: 2, Misses: 1, PropagationMicros: 100}.Encode(), later)
+	r.Hear(presence.Report{Instance: "b", L1Hits: 500, PropagationMicros: 300}.Encode(), later)
 	equal(t, "history", fmt.Sprint(r.List(later).History), fmt.Sprint([]api.Sample{
 		{Time: noon}, {Time: later, L1Hits: 7, L2Hits: 2, Misses: 1, PropagationMicros: 200, MaxPropagationMicros: 300},
 	}))
@@ -46,7 +46,7 @@ func TestHistoryCountsWhatIsNew(t *testing.T) {
 func TestRosterIsBounded(t *testing.T) {
 	r, now := NewRoster(noon), noon
 	for range 200 {
-		now = now.Add(bus.PresenceInterval)
+		now = now.Add(presence.Interval)
 		r.List(now)
 	}
 	for i := range maxMembers + 1 {
@@ -69,12 +69,12 @@ func FuzzPresence(f *testing.F) {
 			r.Hear([]byte(report), now)
 		}
 		if utf8.ValidString(name) && len(name) < 256 {
-			sent := bus.Presence{V: 1, Instance: "real", Name: name, State: "healthy", L1Hits: 3, PropagationMicros: 1}
-			if r.Hear(sent.Encode(), now); !reflect.DeepEqual(r.members["real"].Presence, sent) {
+			sent := presence.Report{V: 1, Instance: "real", Name: name, State: "healthy", L1Hits: 3, PropagationMicros: 1}
+			if r.Hear(sent.Encode(), now); !reflect.DeepEqual(r.members["real"].Report, sent) {
 				t.Errorf("%+v was heard as %+v", sent, r.members["real"])
 			}
 		}
-		list := r.List(now.Add(bus.PresenceInterval))
+		list := r.List(now.Add(presence.Interval))
 		for _, s := range list.History {
 			if min(s.L1Hits, s.L2Hits, s.Misses, s.PropagationMicros) < 0 || s.PropagationMicros > s.MaxPropagationMicros {
 				t.Errorf("a sample is %+v", s)

@@ -6,8 +6,8 @@ import (
 
 	"go.opentelemetry.io/otel/attribute"
 
-	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/presence"
 )
 
 var figures = []instance.Figure[Namespace]{
@@ -24,7 +24,7 @@ func (r *Registry) observe() error {
 	})
 	_, followersErr := instance.ObserveFollowers(r.cfg.Meter, func(report instance.FollowerReport) {
 		for _, ns := range r.All() {
-			ns.Roster.Followers(time.Now(), func(id string, f *bus.Follower) {
+			ns.Roster.Followers(time.Now(), func(id string, f *presence.Follower) {
 				report(f, ns.Instance.Label(), attribute.String("knell.instance", id))
 			})
 		}

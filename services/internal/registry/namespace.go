@@ -10,6 +10,7 @@ import (
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/presence"
 	"github.com/knell/knell/internal/streams"
 	"github.com/knell/knell/services/internal/events"
 	"github.com/knell/knell/services/internal/fleet"
@@ -40,7 +41,7 @@ func (r *Registry) openNamespace(name string, isNew bool) (*Namespace, error) {
 		Timeout:       cfg.Timeout, WaitReplicas: cfg.WaitReplicas, StreamReplicas: cfg.StreamReplicas, JetStreamDomain: cfg.JetStreamDomain,
 		Name: cfg.Name, Logger: cfg.Logger, Meter: cfg.Meter,
 		Sink:     ns.Roster.Applied,
-		Describe: func(p *bus.Presence) { p.L2Hits, p.Misses = ns.Hits.Load(), ns.Misses.Load() },
+		Describe: func(p *presence.Report) { p.L2Hits, p.Misses = ns.Hits.Load(), ns.Misses.Load() },
 	})
 	if err != nil {
 		return nil, err

@@ -1,4 +1,4 @@
-package bus
+package presence
 
 // Follower is a report on a follower of a database's log. The counts are totals since it started.
 type Follower struct {
@@ -19,9 +19,9 @@ type Follower struct {
 }
 
 // AddFollower adds a follower to the report, unless there is no room for it.
-func (p *Presence) AddFollower(f Follower) {
+func (p *Report) AddFollower(f Follower) {
 	grown := *p
-	if grown.Followers = append(grown.Followers, f); len(grown.Encode()) <= MaxPresenceBytes-idBytes {
+	if grown.Followers = append(grown.Followers, f); len(grown.Encode()) <= MaxBytes-idBytes {
 		*p = grown
 	}
 }

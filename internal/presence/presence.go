@@ -1,18 +1,22 @@
-package bus
+// Package presence has the reports that instances publish on themselves, for operators.
+package presence
 
-import "time"
+import (
+	"encoding/json"
+	"time"
+)
 
-// PresenceInterval is the time between an instance's reports.
-const PresenceInterval = 2 * time.Second
+// Interval is the time between an instance's reports.
+const Interval = 2 * time.Second
 
-// MaxPresenceBytes is the limit on a report. Every release ignores a longer one.
-const MaxPresenceBytes = 4 << 10
+// MaxBytes is the limit on a report. Every release ignores a longer one.
+const MaxBytes = 4 << 10
 
 // idBytes is room for the instance's id, which is filled in last.
 const idBytes = 64
 
-// Presence is an instance's report on itself, for operators. No promise depends on it.
-type Presence struct {
+// Report is an instance's report on itself, for operators. No promise depends on it.
+type Report struct {
 	V        int    `json:"v"`
 	Instance string `json:"instance"`
 	// Name is the instance's label, by default its host's name.
@@ -56,9 +60,9 @@ type CacheReport struct {
 }
 
 // AddCache adds a cache to the report, unless there is no room for it.
-func (p *Presence) AddCache(c CacheReport) bool {
+func (p *Report) AddCache(c CacheReport) bool {
 	grown := *p
-	if grown.Caches = append(grown.Caches, c); len(grown.Encode()) > MaxPresenceBytes-idBytes {
+	if grown.Caches = append(grown.Caches, c); len(grown.Encode()) > MaxBytes-idBytes {
 		return false
 	}
 	*p = grown
@@ -66,7 +70,11 @@ func (p *Presence) AddCache(c CacheReport) bool {
 }
 
 // Encode returns the wire form of a report.
-func (p Presence) Encode() []byte {
-	p.V = format
-	return marshal(p)
+func (p Report) Encode() []byte {
+	p.V = 1
+	data, err := json.Marshal(p)
+	if err != nil {
+		panic(err) // A report holds only strings and numbers.
+	}
+	return data
 }

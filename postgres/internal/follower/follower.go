@@ -1,10 +1,10 @@
-// Package follow reads a database's log and invalidates what its commits change.
+// Package follower reads a database's log and invalidates what its commits change.
 //
 // A follower runs one session after another. A session holds a slot, and has
 // four goroutines: one reads the log (stream.go), one tells the server how far it
 // is done, one sends heartbeats and watches the catalogue (heartbeat.go), and one
 // invalidates each commit once it is visible (deliver.go, gate.go).
-package follow
+package follower
 
 import (
 	"cmp"
