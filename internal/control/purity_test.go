@@ -40,6 +40,7 @@ func TestNoIOClockGoroutineOrGlobalRandomness(t *testing.T) {
 		"../split": {module + "coherence": ".*"},
 		"../../coherence": {
 			"sync": "Mutex|RWMutex", "sync/atomic": ".*", "github.com/cespare/xxhash/v2": ".*",
+			"encoding/binary": "BigEndian", "encoding/hex": "Encode",
 			// Its seeds are random, so that nobody can choose names that collide. They
 			// decide nothing but collisions of 52 bits.
 			"hash/maphash": ".*",
