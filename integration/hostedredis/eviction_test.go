@@ -19,8 +19,8 @@ import (
 var (
 	rate     = flag.Int("rate", 0, "the most loads a second of TestIndexesYieldToEntries")
 	policies = flag.String("policies", "allkeys-lfu,volatile-ttl", "its eviction policies")
-	memoryMB = flag.Int("maxmemory", 6, "its limit in MiB")
-	turnover = flag.Int("turnover", 3, "how many times that much it writes")
+	memoryMB = flag.Int("maxmemory", 9, "its limit in MiB")
+	turnover = flag.Int("turnover", 2, "how many times that much it writes")
 )
 
 // overfill loads more values of 1 KB than fit, and returns how many live entries Redis keeps.
