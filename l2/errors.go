@@ -50,7 +50,7 @@ func Rejected(err error) bool {
 func (s *Store) probe(ctx context.Context, head string, err error) error {
 	broken, ok := errors.AsType[*net.OpError](err)
 	closed := errors.Is(err, io.EOF) || (ok && broken.Op != "dial" && !broken.Timeout())
-	if closed && s.rdb.Exists(ctx, head).Err() == nil {
+	if closed && s.rdb.StrLen(ctx, head).Err() == nil {
 		return fmt.Errorf("%w: %w", ErrHungUp, err)
 	}
 	return err

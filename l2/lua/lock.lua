@@ -4,19 +4,20 @@
 -- Own keys: each lock and its entry.
 
 local h = read_head()
-local position, taken_here = nil, {}
--- On a cold cache, one call shows that there is no lock or entry to look at.
-local anything = redis.call('EXISTS', unpack(KEYS, FIRST_OWN_KEY + 1)) > 0
+local position, locks = nil, {}
+for i = FIRST_OWN_KEY + 1, #KEYS, 2 do locks[#locks + 1] = KEYS[i] end
+local held = {}
+for i, value in ipairs(redis.call('MGET', unpack(locks))) do held[locks[i]] = value end
 
 local function lock(key, entry, holder, epoch, seen, packed, ttl, force)
   if not h or h.epoch ~= epoch then return 'changed', '' end
-  if force ~= '1' and (anything or taken_here[key]) then
+  if force ~= '1' then
     local current = read_header(h, entry)
     if current and current.write ~= tonumber(seen) then return 'changed', '' end
 
     -- A lock is void once its holder's fill is sure to be refused. A late one is
     -- not, since the holder can vouch for the events that it has applied.
-    local other, other_epoch, other_seq = string.match(redis.call('GET', key) or '', '^(%x+) (%x+) (%d+)$')
+    local other, other_epoch, other_seq = string.match(held[key] or '', '^(%x+) (%x+) (%d+)$')
     if other and other ~= holder and other_epoch == h.epoch and overtaken(h, tonumber(other_seq), packed) ~= 'refused' then
       return 'busy', other
     end
@@ -28,8 +29,8 @@ local function lock(key, entry, holder, epoch, seen, packed, ttl, force)
     h.writes = h.writes + 1
     save_head(h)
   end
-  redis.call('SET', key, holder .. position, 'PX', ttl)
-  taken_here[key] = true
+  held[key] = holder .. position
+  redis.call('SET', key, held[key], 'PX', ttl)
   return 'held', h.raw
 end
 
