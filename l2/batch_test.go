@@ -54,7 +54,7 @@ func TestMergedCallsEndAsSingleOnesDo(t *testing.T) {
 			for i := range 5 {
 				key := fmt.Sprint("c:", i)
 				r := must(s.Read(t.Context(), 0, Query{Key: key}))[0]
-				results = append(results, fmt.Sprintf("%d %s %v", r.State, r.Entry.Value, must(s.LockHolders(t.Context(), 0, []string{key}))))
+				results = append(results, fmt.Sprintf("%d %s %v", r.State, string(r.Entry.Value), must(s.LockHolders(t.Context(), 0, []string{key}))))
 				for _, tag := range r.Entry.Tags {
 					for _, record := range []string{s.parts[0].stamp(tag), s.parts[0].members(tag)} {
 						if left := rdb.PTTL(t.Context(), record).Val(); left < r.Entry.TTL-time.Minute {

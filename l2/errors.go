@@ -46,11 +46,15 @@ func Rejected(err error) bool {
 	return errors.Is(err, ErrHungUp) || (ok && !unready.MatchString(cause(reply)))
 }
 
+// closed reports whether the other end has closed or reset the connection.
+func closed(err error) bool {
+	broken, ok := errors.AsType[*net.OpError](err)
+	return errors.Is(err, io.EOF) || (ok && broken.Op != "dial" && !broken.Timeout())
+}
+
 // probe tells a hang-up from an outage, by whether the server answers for a head.
 func (s *Store) probe(ctx context.Context, head string, err error) error {
-	broken, ok := errors.AsType[*net.OpError](err)
-	closed := errors.Is(err, io.EOF) || (ok && broken.Op != "dial" && !broken.Timeout())
-	if closed && s.rdb.StrLen(ctx, head).Err() == nil {
+	if closed(err) && s.rdb.StrLen(ctx, head).Err() == nil {
 		return fmt.Errorf("%w: %w", ErrHungUp, err)
 	}
 	return err

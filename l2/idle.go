@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"strings"
 
 	"github.com/redis/go-redis/v9"
@@ -42,7 +41,7 @@ func (s *Store) Confirm(ctx context.Context, heads []Head) ([]Renewed, error) {
 	replication, now := pipe.Info(ctx, "replication"), pipe.Time(ctx)
 	cmds, err := pipe.Exec(ctx)
 	// A connection that has merely gone stale says nothing of the server.
-	if err != nil && !errors.As(err, new(redis.Error)) && !errors.Is(err, io.EOF) {
+	if err != nil && !errors.As(err, new(redis.Error)) && !closed(err) {
 		return nil, fmt.Errorf("read heads: %w", err)
 	}
 	for _, cmd := range cmds {
