@@ -9,7 +9,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime"
 	"sync"
 	"time"
 )
@@ -154,10 +153,6 @@ func (q *Queue[In, Out]) work() {
 				c.out = outs[i]
 			}
 			close(c.done)
-		}
-		// Callers that are about to come back make for fewer and fuller batches.
-		if len(calls) > 1 {
-			runtime.Gosched()
 		}
 	}
 }
