@@ -154,3 +154,13 @@ func TestClientWithoutTagIndexes(t *testing.T) {
 	lean.counts("blue", 0, nil)
 	listing.counts("blue", 0, nil)
 }
+
+// The first release gives an index that it makes anew only the TTL of its own entry.
+func TestIndexLastsAsLongAsItsNewestRow(t *testing.T) {
+	w := newWorld(t)
+	n := w.join(w.admin)
+	must(t, n.Set(w.ctx, "lasting", "v", knell.WithTags("red"), knell.WithTTL(10*time.Hour)))
+	must(t, w.admin.Expire(w.ctx, prefix+"m:red", time.Minute).Err())
+	must(t, n.Set(w.ctx, "later", "v", knell.WithTags("red"), knell.WithTTL(2*time.Hour)))
+	equal(t, "the index outlasts an hour", w.admin.TTL(w.ctx, prefix+"m:red").Val() > time.Hour, true)
+}

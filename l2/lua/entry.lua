@@ -23,7 +23,8 @@ local function keep_tag(h, stamp, members, name, ttl, dead)
   else
     return
   end
-  if not oldest or left < ttl then redis.call('PEXPIRE', members, int(lasts[stamp])) end
+  -- The first release may have made the index anew, for less time than the stamp has.
+  redis.call('PEXPIRE', members, int(lasts[stamp]))
   if oldest and oldest <= now() then
     local expired = math.min(redis.call('ZCOUNT', members, '-inf', int(now())), PRUNE_AT_ONCE)
     if expired > 0 then redis.call('ZREMRANGEBYRANK', members, 0, expired - 1) end
