@@ -67,7 +67,7 @@ func misses(l *lab) error {
 	// One key for each load, and for each SET of the peer's, shows that the fills were stored.
 	stored := int64(0)
 	for _, pattern := range []string{"knell:*:e:*", "product:*"} {
-		for keys := rdb.Scan(l.ctx, 0, pattern, 10_000).Iterator(); keys.Next(l.ctx); {
+		for range rdb.Scan(l.ctx, 0, pattern, 10_000).Iterator().Vals(l.ctx) {
 			stored++
 		}
 	}
