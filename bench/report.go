@@ -103,7 +103,7 @@ func verdict(atLeast bool, bound string, met bool) string {
 
 // chart draws the rows that have a goal, on a logarithmic scale of speed.
 func (p *report) chart() []byte {
-	const width, even, perDoubling, step, top = 980, 640, 60, 22, 54
+	const width, even, perDoubling, step, top = 1080, 640, 60, 22, 54
 	x := func(speed float64) float64 { return even + perDoubling*min(max(math.Log2(speed), -2), 4.6) }
 	var body bytes.Buffer
 	y := top
@@ -122,8 +122,8 @@ func (p *report) chart() []byte {
 		y += step
 	}
 	var svg bytes.Buffer
-	fmt.Fprintf(&svg, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" font-family="sans-serif" font-size="11" fill="#111">`+"\n", width, y+12)
-	fmt.Fprint(&svg, `<rect width="100%" height="100%" fill="#fff"/>`+"\n")
+	fmt.Fprintf(&svg, `<svg xmlns="http://www.w3.org/2000/svg" width="%[1]d" height="%[2]d" viewBox="-100 0 %[1]d %[2]d" font-family="sans-serif" font-size="11" fill="#111">`+"\n", width, y+12)
+	fmt.Fprint(&svg, `<rect x="-100" width="100%" height="100%" fill="#fff"/>`+"\n")
 	fmt.Fprint(&svg, `<text x="12" y="20" font-size="13">knell's speed as a multiple of what it is compared with. A black mark is the goal; red bars miss it.</text>`+"\n")
 	for speed := 0.25; speed <= 16; speed *= 2 {
 		fmt.Fprintf(&svg, `<path d="M%.1f %dV%d" stroke="#ccc"/><text x="%.1f" y="%d" text-anchor="middle">%v×</text>`+"\n", x(speed), top-6, y, x(speed), top-10, speed)
