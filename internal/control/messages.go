@@ -10,7 +10,14 @@ import (
 
 func (in Delivered) step(m *Machine) {
 	s := &m.stream
-	if s.consumed.Stream == 0 || m.stage == closed {
+	if m.stage == closed {
+		return
+	}
+	// The subscription may work while the stream's state cannot be had. A request holds all the same.
+	if s.consumed.Stream == 0 {
+		if m.stage == running {
+			m.takeUnplaced(in.Request, unconditional)
+		}
 		return
 	}
 	s.noteLink(in.Link)

@@ -14,7 +14,7 @@ import (
 )
 
 // readInputs is the first part of a derived key's loader. It returns false if the instance closes.
-func (in *instance) readInputs(l *keyLoad, job *loads.Job, v *value) bool {
+func (in *instance) readInputs(l *keyLoad, job *loads.Job, v *value, run *load) bool {
 	s := in.sim
 	l.inputs = in.inputs.Collect()
 	for _, k := range l.madeFrom {
@@ -24,7 +24,9 @@ func (in *instance) readInputs(l *keyLoad, job *loads.Job, v *value) bool {
 		if got != nil {
 			l.inputs.Add(read, derived.Input{Key: k.name, Tags: k.Tags, Basis: got.Basis, Inputs: got.inputs(), Fresh: got.Fresh, Bound: in.boundOf(k)})
 			s.judgeRead(in, k, got, began)
-			v.add(k, got, s.now)
+			if v.add(k, got, s.now); l.inputs.Stale { // It will store nothing, and so spares no other load.
+				run.fresh = s.now
+			}
 		}
 		if read.End(); got == nil {
 			return false

@@ -156,7 +156,7 @@ func (in steps) Load(_ context.Context, job *loads.Job, flights []*flight, _ tim
 	}
 	v, run := &value{version: l.version, fresh: never}, s.beginLoad(in.instance, l.key, l.forced)
 	in.keepLock(l, job, run)
-	complete := len(l.madeFrom) == 0 || in.readInputs(l, job, v)
+	complete := len(l.madeFrom) == 0 || in.readInputs(l, job, v, run)
 	s.sleep(l.Load)
 	job.End()
 	v.made, v.fresh = s.now, min(v.fresh, s.now+l.ttl)

@@ -99,6 +99,9 @@ func TestMutationsFitTheCode(t *testing.T) {
 	}
 }
 
+// mutationSeeds are as many as the long run has. A run stops at the first that fails.
+const mutationSeeds = 2500
+
 func TestMutationsAreFound(t *testing.T) {
 	if !*mutate {
 		t.Skip("builds the simulator once for each; run ./task mutate")
@@ -118,10 +121,10 @@ func TestMutationsAreFound(t *testing.T) {
 			if slices.Contains(m.breaks, 8) {
 				worlds = "^TestFollowed"
 			}
-			out, err := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-count=1", "-failfast", "-overlay", overlay, "-run", worlds).CombinedOutput()
+			out, err := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-count=1", "-failfast", "-overlay", overlay, "-run", worlds, "-seeds", strconv.Itoa(mutationSeeds)).CombinedOutput()
 			found := verdict.FindSubmatch(out)
 			if err == nil || found == nil {
-				t.Fatalf("no promise was broken in %d seeds:\n%s", ciSeeds, out)
+				t.Fatalf("no promise was broken in %d seeds:\n%s", mutationSeeds, out)
 			}
 			if t.Logf("%s", found[0]); !slices.Contains(m.breaks, must(strconv.Atoi(string(found[1])))) {
 				t.Errorf("want one of the promises %v broken", m.breaks)

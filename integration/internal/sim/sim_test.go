@@ -87,3 +87,10 @@ func TestReadWaitsOnceForAllItsLeases(t *testing.T) {
 		}
 	}
 }
+
+// In this world an instance gets a request though every question about the stream fails, and no other reaches Redis.
+func TestRequestHoldsBeforeTheStreamIsKnown(t *testing.T) {
+	if r := Run(DrawFollowed(341), nil); r.Violation != nil {
+		t.Error(r.Violation)
+	}
+}
