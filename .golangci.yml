@@ -109,8 +109,10 @@ linters:
           list-mode: lax
           allow:
             - github.com/knell/knell/internal/batch
+            - github.com/knell/knell/internal/keyspace
             - github.com/knell/knell/internal/limits
             - github.com/knell/knell/internal/nameforms
+            - github.com/knell/knell/internal/private
             - github.com/knell/knell/internal/split
             - github.com/knell/knell/internal/streams
             - github.com/knell/knell/internal/textin
@@ -119,7 +121,7 @@ linters:
             - { pkg: github.com/knell/knell/internal/, desc: a part knows nothing of the engine or the control plane }
         helpers-of-the-parts:
           files:
-            - "${config-path}/internal/{batch,limits,nameforms,poll,split,streams,textin,traceparent}/**"
+            - "${config-path}/internal/{batch,keyspace,limits,nameforms,poll,private,split,streams,textin,traceparent}/**"
             - "!$test"
           list-mode: lax
           allow:
@@ -127,6 +129,7 @@ linters:
             - github.com/knell/knell/internal/batch
             - github.com/knell/knell/internal/limits
             - github.com/knell/knell/internal/poll
+            - github.com/knell/knell/tagindex
           deny:
             - { pkg: github.com/knell/knell/, desc: the parts build on these }
         bus:
@@ -137,9 +140,11 @@ linters:
             - { pkg: github.com/knell/knell/l1, desc: the bus links no cache }
             - { pkg: github.com/knell/knell/l2, desc: the bus links no cache }
             - { pkg: github.com/redis, desc: the bus links no Redis client }
+            - { pkg: github.com/knell/knell/internal/keyspace, desc: the bus links no Redis client }
         l2:
           files:
             - "${config-path}/{l2,tagindex}/**"
+            - "${config-path}/internal/keyspace/**"
             - "!$test"
           deny:
             - { pkg: github.com/knell/knell/bus, desc: the store links no NATS client }

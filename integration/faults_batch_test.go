@@ -10,9 +10,9 @@ import (
 	"sync/atomic"
 
 	"github.com/knell/knell"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/verify"
-	"github.com/knell/knell/l2"
 )
 
 // clearAcrossSlots makes every call that spans hash slots. None may be refused
@@ -70,7 +70,7 @@ func (f *fleet) batchesIn(namespace string) {
 	client, err := knell.Open(ctx, knell.Config{Redis: f.admin, NATS: f.nc, Namespace: namespace})
 	f.must(err)
 	defer func() {
-		f.must(errors.Join(client.Close(), l2.Destroy(ctx, f.admin, namespace), natsio.Destroy(ctx, f.js, namespace)))
+		f.must(errors.Join(client.Close(), keyspace.Destroy(ctx, f.admin, namespace), natsio.Destroy(ctx, f.js, namespace)))
 	}()
 	var version atomic.Int64
 	cache, err := knell.New(client, "item", knell.Options[string, int64]{

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/keyspace"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/l2"
 )
 
@@ -81,18 +83,18 @@ func (m *mixed) pageIsAMissForTheWriter() {
 // Each version waits for a lock that is marked as blocked, and sees when it is void.
 func (m *mixed) blockedLockIsALock() {
 	t, ctx, rdb := m.t, m.t.Context(), m.redis.Client(m.t)
-	store := l2.New(rdb, l2.Options{Namespace: mixedNamespace, Settings: coherence.Settings{Partitions: 1, MaxStaleness: time.Hour}})
+	space := keyspace.New(rdb, keyspace.Options{Namespace: mixedNamespace, Settings: coherence.Settings{Partitions: 1, MaxStaleness: time.Hour}})
 	block := func(key string) {
 		m.row(key, "old")
-		name, holder := "product:"+key, store.NewID()
-		read, err := store.Read(ctx, 0, l2.Query{Key: name})
+		name, holder := "product:"+key, space.NewID()
+		read, err := new(private.With(l2.Store{}, space)).Get(ctx, name)
 		check(t, err)
-		for _, script := range []l2.Invocation{store.Lock(name, holder, &read[0], time.Hour, false).Invocation, store.HoldBlocked(name, holder, time.Hour)} {
-			_, err = store.Send(ctx, []l2.Invocation{script})
+		for _, script := range []keyspace.Invocation{space.Lock(name, holder, read.Head.Epoch, read.Entry.Version, time.Hour, false).Invocation, space.HoldBlocked(name, holder, time.Hour)} {
+			_, err = space.Send(ctx, []keyspace.Invocation{script})
 			check(t, err)
 		}
-		holders, err := store.LockHolders(ctx, 0, []string{name})
-		if check(t, err); holders[0] != (l2.Holder{Name: holder, Blocked: true}) {
+		holders, err := space.LockHolders(ctx, 0, []string{name})
+		if check(t, err); holders[0] != (keyspace.Holder{Name: holder, Blocked: true}) {
 			t.Fatalf("the lock is with %+v", holders[0])
 		}
 	}

@@ -2,41 +2,48 @@ package l2
 
 import (
 	"encoding/binary"
+	"errors"
 	"math"
 	"strconv"
 	"strings"
 	"time"
 
-	"github.com/knell/knell/tagindex"
-
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/internal/private"
 )
 
 // Record is what a writer puts in an entry.
 type Record struct {
 	Value []byte
-	Tags  []string
+	// Tags are other names by which the entry can be invalidated.
+	Tags []string
 	// Absent records that the source has no such key.
-	Absent     bool
-	Compressed bool
-	// Fingerprint identifies the value's type and codec. Zero means untyped.
+	Absent bool
+	// Compressed, Fingerprint and ContentType are stored for the reader, who interprets
+	// them. Package knell puts a hash of the value's type and codec in Fingerprint.
+	Compressed  bool
 	Fingerprint uint64
 	ContentType string
 	// TTL is how long the entry is fresh, and Grace how long it is kept after.
 	TTL, Grace time.Duration
-	// Inputs come from [Store.Pin], for an entry that was made from others.
-	// InputsFresh is when the first of those turns stale, like [Entry.Fresh], or zero.
-	Inputs      []tagindex.Inputs
-	InputsFresh int64
-	// Follows are the bounds of the inputs' caches, which a reader must apply too.
-	Follows []Follow
+	hidden[keyspace.Derivation]
 }
 
-// Follow names a source, and how far behind its commits a reader may be.
-type Follow struct {
-	Source string
-	MaxLag time.Duration
+// check is for the records of other programs. Package knell checks its own.
+func (r *Record) check(key string) error {
+	return errors.Join(limits.CheckKey(key), limits.CheckTags(r.Tags), checkLifetime(r.TTL, r.Grace))
+}
+
+// maxLifetime keeps deadlines within their fields of the header.
+const maxLifetime = 100 * 365 * 24 * time.Hour
+
+func checkLifetime(ttl, grace time.Duration) error {
+	if min(ttl, grace) < 0 || max(ttl, grace) == 0 || max(ttl, grace) > maxLifetime {
+		return limits.Invalidf("TTL %v with Grace %v: each is from 0 to 100 years, and one must be set", ttl, grace)
+	}
+	return nil
 }
 
 // Entry is a stored record.
@@ -73,20 +80,21 @@ func (r *Record) body() []byte {
 		b[0] |= flagCompressed
 	}
 	b = binary.AppendUvarint(b, r.Fingerprint)
-	b = binary.AppendUvarint(b, uint64(millis(r.TTL)))
+	b = binary.AppendUvarint(b, uint64(keyspace.Millis(r.TTL)))
 	b = appendText(b, r.ContentType)
-	if b = appendTexts(b, r.Tags); len(r.Inputs) > 0 {
+	d := private.Of(r)
+	if b = appendTexts(b, r.Tags); len(d.Inputs) > 0 {
 		b[0] |= flagDerived
-		b = binary.AppendUvarint(binary.AppendUvarint(b, uint64(r.InputsFresh)), uint64(len(r.Inputs)))
-		for _, in := range r.Inputs {
+		b = binary.AppendUvarint(binary.AppendUvarint(b, uint64(d.Fresh)), uint64(len(d.Inputs)))
+		for _, in := range d.Inputs {
 			b = binary.AppendUvarint(binary.AppendUvarint(binary.AppendUvarint(b, uint64(in.Partition)), uint64(in.Epoch)), in.Seq)
 			b = appendTexts(appendTexts(appendTexts(b, in.Keys), in.Tags), in.Caches)
 		}
 	}
-	if len(r.Follows) > 0 {
+	if len(d.Follows) > 0 {
 		b[0] |= flagFollows
-		b = binary.AppendUvarint(b, uint64(len(r.Follows)))
-		for _, f := range r.Follows {
+		b = binary.AppendUvarint(b, uint64(len(d.Follows)))
+		for _, f := range d.Follows {
 			b = binary.AppendUvarint(appendText(b, f.Source), uint64(f.MaxLag.Milliseconds()))
 		}
 	}
@@ -104,9 +112,6 @@ func appendTexts(b []byte, texts []string) []byte {
 func appendText(b []byte, s string) []byte {
 	return append(binary.AppendUvarint(b, uint64(len(s))), s...)
 }
-
-// millis rounds up, so that a short lifetime never becomes none.
-func millis(d time.Duration) int64 { return int64((d + time.Millisecond - 1) / time.Millisecond) }
 
 // parseHeader reads what scripts can see of an entry. It must accept the same
 // headers as read_header in head.lua.
@@ -142,28 +147,29 @@ func (e *Entry) parseBody(raw string) bool {
 		return false
 	}
 	if flags&flagDerived != 0 {
-		e.parseInputs(&r)
-	}
-	if flags&flagFollows != 0 {
-		for n := r.atMost(maxFollows); n > 0 && !r.bad; n-- {
-			e.Follows = append(e.Follows, Follow{r.text(), time.Duration(r.atMost(math.MaxInt32)) * time.Millisecond})
+		d := r.derivation(flags&flagFollows != 0)
+		if e.Record = private.With(e.Record, d); d.Fresh != 0 {
+			e.Fresh = min(e.Fresh, d.Fresh)
 		}
 	}
 	e.Value = r.rest
 	return !r.bad
 }
 
-func (e *Entry) parseInputs(r *bodyReader) {
-	if e.InputsFresh = int64(r.atMost(math.MaxInt64)); e.InputsFresh != 0 {
-		e.Fresh = min(e.Fresh, e.InputsFresh)
-	}
+func (r *bodyReader) derivation(follows bool) (d keyspace.Derivation) {
+	d.Fresh = int64(r.atMost(math.MaxInt64))
 	for n := r.atMost(coherence.MaxPartitions); n > 0 && !r.bad; n-- {
 		at := coherence.Position{Partition: int(r.atMost(coherence.MaxPartitions - 1)), Epoch: coherence.Epoch(r.number()), Seq: r.number()}
-		e.Inputs = append(e.Inputs, tagindex.Inputs{
+		d.Inputs = append(d.Inputs, keyspace.Inputs{
 			Position: at, Keys: r.texts(limits.MaxSharedInputs), Tags: r.texts(limits.MaxSharedInputs), Caches: r.texts(limits.MaxSharedInputs),
 		})
 	}
-	r.bad = r.bad || len(e.Inputs) == 0
+	if r.bad = r.bad || len(d.Inputs) == 0; follows {
+		for n := r.atMost(maxFollows); n > 0 && !r.bad; n-- {
+			d.Follows = append(d.Follows, keyspace.Follow{Source: r.text(), MaxLag: time.Duration(r.atMost(math.MaxInt32)) * time.Millisecond})
+		}
+	}
+	return d
 }
 
 type bodyReader struct {

@@ -7,7 +7,9 @@ import (
 	"time"
 
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/internal/private"
 )
 
 var testHeader = fmt.Sprintf("1f%016x%012x%012x%012x%012x%012x%016x", 0xab, 3, 4, 2, 1000, 1500, 0xcd)
@@ -19,7 +21,7 @@ func TestEntryRoundTrip(t *testing.T) {
 	}
 	want := Entry{Record: record, Version: coherence.Version{Epoch: 0xab, Write: 4}, Seq: 3, Fresh: 1000, Dead: 1500}
 	var r Reading
-	r.parse(parseHead(0, "1 00000000000000ab 5 0 9 0 0"), testHeader+string(record.body()))
+	r.parse(keyspace.ParseHead(0, "1 00000000000000ab 5 0 9 0 0"), testHeader+string(record.body()))
 	if r.State != Live || fmt.Sprint(r.Entry) != fmt.Sprint(want) {
 		t.Fatalf("got %+v, want %+v", r, want)
 	}
@@ -34,8 +36,8 @@ func FuzzEntry(f *testing.F) {
 	f.Add("", strings.Repeat("1f", 60))
 	f.Fuzz(func(t *testing.T, head, entry string) {
 		var r Reading
-		r.parse(parseHead(0, head), entry)
-		r.Head.details()
+		r.parse(keyspace.ParseHead(0, head), entry)
+		private.Of(r).Published()
 		e := r.Entry
 		if r.State == Live && (head[0] != '1' || e.Version.Epoch != r.Head.Epoch || len(e.Tags) > limits.MaxTags || entry[headerBytes]&0x7f > flagAbsent|flagCompressed|flagDerived) {
 			t.Fatalf("accepted %+v", r)

@@ -13,36 +13,40 @@ import (
 	"github.com/knell/knell/l2"
 )
 
-// A versioned store by itself: a tombstone refuses a slow load, and of two writers who read the same version, one wins.
+// A tombstone refuses a slow load, and of two writers who read the same version, one wins.
 func Example() {
 	ctx := context.Background()
-	server := must(embedded.StartRedis(ctx, embedded.RedisConfig{}))
-	defer func() { _ = server.Close() }()
-	rdb := redis.NewClient(&redis.Options{Addr: server.Addr()})
+	addr, stop := startRedis()
+	defer stop()
+	rdb := redis.NewClient(&redis.Options{Addr: addr})
 	defer func() { _ = rdb.Close() }()
-
-	store := l2.New(rdb, l2.Options{Namespace: "stock", Settings: coherence.Settings{Partitions: 1, MaxStaleness: time.Second}})
-	must(store.Renew(ctx, l2.Renewal{})) // This makes the partition's head.
+	store := must(l2.Open(ctx, rdb, l2.Options{Namespace: "stock"}))
 	const key = "count:kettle"
-	read := func() *l2.Reading { return &must(store.Read(ctx, 0, l2.Query{Key: key}))[0] }
 	record := func(value string) *l2.Record { return &l2.Record{Value: []byte(value), TTL: time.Minute} }
 
-	beforeLoad := read()
-	must(store.Invalidate(ctx, l2.Known{}, l2.Invalidation{Change: coherence.Change{Keys: []string{key}}}))
-	fill := store.Fill(key, store.NewID(), beforeLoad.Head.Claim(), record("old"))
-	replies := must(store.Send(ctx, []l2.Invocation{fill.Invocation}))
-	fmt.Println("the slow load:", must(fill.Result(replies[0])).Status)
-
-	seen := read()
-	for _, value := range []string{"7", "8"} {
-		commit := must(store.Set(ctx, l2.Known{}, l2.Write{Key: key, Record: record(value), Since: seen.Head.Position, Seen: seen}))
-		fmt.Printf("writing %s: %s\n", value, commit.Status)
+	// A reader misses and loads 5. Before it stores that, the count changes.
+	miss := must(store.Get(ctx, key))
+	if err := store.Invalidate(ctx, coherence.Change{Keys: []string{key}}); err != nil {
+		log.Panic(err)
 	}
-	fmt.Printf("stored: %s\n", read().Entry.Value)
+	fmt.Println("the slow load:", must(store.Fill(key, miss.Claim(), record("5")).Do(ctx)).Status)
+
+	miss = must(store.Get(ctx, key))
+	fmt.Println("the next load:", must(store.Fill(key, miss.Claim(), record("6")).Do(ctx)).Status)
+
+	seen := must(store.Get(ctx, key))
+	for _, value := range []string{"7", "8"} {
+		commit := must(store.Set(ctx, l2.Write{Key: key, Record: record(value), Seen: seen}))
+		fmt.Printf("writing %s over %s: %s\n", value, seen.Entry.Value, commit.Status)
+	}
+	if now := must(store.Get(ctx, key)); now.State == l2.Live {
+		fmt.Printf("stored: %s\n", now.Entry.Value)
+	}
 	// Output:
 	// the slow load: refused
-	// writing 7: committed
-	// writing 8: conflict
+	// the next load: stored
+	// writing 7 over 6: committed
+	// writing 8 over 6: conflict
 	// stored: 7
 }
 
@@ -51,4 +55,10 @@ func must[T any](v T, err error) T {
 		log.Panic(err)
 	}
 	return v
+}
+
+// startRedis stands in for your own server.
+func startRedis() (addr string, stop func()) {
+	server := must(embedded.StartRedis(context.Background(), embedded.RedisConfig{}))
+	return server.Addr(), func() { _ = server.Close() }
 }

@@ -2,11 +2,11 @@ package l2
 
 import (
 	"context"
-	"fmt"
-
-	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/keyspace"
+	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/tagindex"
 )
 
@@ -25,112 +25,157 @@ const (
 	// CacheCleared and TagInvalidated also cover a stamp that was evicted.
 	CacheCleared
 	TagInvalidated
-	// Unchecked entries are derived, and alive by their own names. [Reading.Settle]
-	// makes them Live or InputInvalidated.
+	// Unchecked entries were derived from others by package knell, which alone
+	// can tell whether they are Live or InputInvalidated.
 	Unchecked
 	InputInvalidated
 )
 
 // Query asks for one entry.
 type Query struct {
+	// Key is a full key. Whatever precedes its first colon is its cache.
 	Key string
 	// Tags are those that the entry probably carries. If they cover its tags,
 	// the read takes one round trip instead of two.
 	Tags []string
 }
 
-// Reading is what a key held at the head's position. Age is the caller's to judge.
+// Reading is what a key held. A Live entry may be past its TTL and in its grace: see [Entry.Fresh].
 type Reading struct {
-	Head  Head
+	// Head is the position of the key's partition at the read.
+	Head  coherence.Position
 	State State
 	// Entry is meaningful if the state is Live, and for inspection otherwise.
 	Entry Entry
-	// Culprit is the tag that killed the entry.
-	Culprit string
-	// Input is the input that killed or expired it.
-	Input Name
+	// Tag is the one that killed the entry, if the state is TagInvalidated.
+	Tag string
+	hidden[keyspace.Head]
 }
 
-// Seen returns the write number of whatever the key held in the head's epoch,
-// dead or alive, or zero.
-func (r *Reading) Seen() uint64 {
-	if r.Entry.Version.Epoch != r.Head.Epoch {
-		return 0
+// Claim returns the claim of a load that begins after this read.
+func (r *Reading) Claim() Claim { return Claim{Position: r.Head, Began: private.Of(r).Writes} }
+
+func (r *Reading) write() uint64 { return keyspace.WriteIn(r.Head.Epoch, r.Entry.Version) }
+
+func (r *Reading) setHead(h keyspace.Head) {
+	r.Head, r.hidden = h.Position, private.With(r.hidden, h)
+}
+
+// Get reads one key. If Redis has lost the partition's head, it starts a new epoch, so
+// that the reading is good for a fill or a write.
+func (s *Store) Get(ctx context.Context, key string) (*Reading, error) {
+	if err := limits.CheckKey(key); err != nil {
+		return nil, err
 	}
-	return r.Entry.Version.Write
+	for again := false; ; again = true {
+		readings, err := s.Read(ctx, Query{Key: key})
+		if err != nil {
+			return nil, err
+		}
+		r := &readings[0]
+		if r.Head.Epoch != 0 || again {
+			return r, nil
+		}
+		if err := s.startEpoch(ctx, r.Head.Partition); err != nil {
+			return nil, err
+		}
+	}
 }
 
-// Read reads keys that are all in one partition, with one MGET, and a second
-// for the stamps of tags that the queries did not name.
-func (s *Store) Read(ctx context.Context, partition int, queries ...Query) ([]Reading, error) {
-	p := s.parts[partition]
+// partitionOfAll returns the partition of some queries, of which there is at least one.
+func (s *Store) partitionOfAll(queries []Query) (*keyspace.Partition, error) {
+	p := s.space().PartitionOf(queries[0].Key)
+	for _, q := range queries[1:] {
+		if s.space().PartitionOf(q.Key) != p {
+			return nil, limits.Invalidf("keys %.40q and %.40q: they are in different partitions", queries[0].Key, q.Key)
+		}
+	}
+	return p, nil
+}
+
+// Read reads keys with one MGET, and a second for the stamps of tags that the queries
+// did not name. They must all be in one partition: see [coherence.PartitionOf].
+func (s *Store) Read(ctx context.Context, queries ...Query) ([]Reading, error) {
+	if len(queries) == 0 {
+		return nil, nil
+	}
+	p, err := s.partitionOfAll(queries)
+	if err != nil {
+		return nil, err
+	}
 	// A proxy may split the MGET into GETs. An entry that is read after the head is no
 	// older than it. One read before could have been invalidated in between.
-	m := mget{p: p, args: append(make([]string, 0, len(queries)+2), p.head())}
+	m := keyspace.MGet{Partition: p, Keys: append(make([]string, 0, len(queries)+2), p.Head())}
 	for _, q := range queries {
-		m.args = append(m.args, p.entry(q.Key))
+		m.Keys = append(m.Keys, p.Entry(q.Key))
 	}
 	return s.judge(ctx, &m, queries)
 }
 
 // judge fetches what m lacks of the head and the entries, which are its first keys,
 // and holds the entries against the head and their stamps.
-func (s *Store) judge(ctx context.Context, m *mget, queries []Query) ([]Reading, error) {
+func (s *Store) judge(ctx context.Context, m *keyspace.MGet, queries []Query) ([]Reading, error) {
 	for _, q := range queries {
-		cache, _ := coherence.SplitKey(q.Key)
-		m.want(Name{CacheName, cache})
+		m.Want(cacheOf(q.Key))
 		for _, tag := range q.Tags {
-			m.want(Name{TagName, tag})
+			m.Want(tagName(tag))
 		}
 	}
-	if err := m.fetch(ctx, s); err != nil {
+	if err := m.Fetch(ctx, s.space()); err != nil {
 		return nil, err
 	}
 
-	head := parseHead(m.p.index, m.values[0])
+	head := keyspace.ParseHead(m.Partition.Index, m.Values[0])
 	readings := make([]Reading, len(queries))
 	for i, q := range queries {
 		r := &readings[i]
-		r.parse(head, m.values[1+i])
-		cache, _ := coherence.SplitKey(q.Key)
-		if r.State == Live && r.apply(m.stamp(Name{CacheName, cache})) == coherence.Dead {
+		r.parse(head, m.Values[1+i])
+		if r.State == Live && r.apply(m.Stamp(cacheOf(q.Key))) == coherence.Dead {
 			r.State = CacheCleared
 		}
 		if r.State == Live {
 			for _, tag := range r.Entry.Tags {
-				m.want(Name{TagName, tag})
+				m.Want(tagName(tag))
 			}
 		}
 	}
-	// A stamp read later than its entry is fine: if it vouches for the entry now, it
-	// did then. But only in the same history, which a failover in between may end.
+	// A stamp read later than its entry is fine: if the entry is alive by it now, it
+	// was then. But only in the same history, which a failover in between may end.
 	later := head
-	if len(m.args) > len(m.values) {
-		m.args = append(m.args, m.p.head())
-		if err := m.fetch(ctx, s); err != nil {
+	if len(m.Keys) > len(m.Values) {
+		m.Keys = append(m.Keys, m.Partition.Head())
+		if err := m.Fetch(ctx, s.space()); err != nil {
 			return nil, err
 		}
-		later = parseHead(m.p.index, m.values[len(m.values)-1])
+		later = keyspace.ParseHead(m.Partition.Index, m.Values[len(m.Values)-1])
 	}
 	for i := range readings {
 		r := &readings[i]
 		if r.State == Live && (later.Epoch != head.Epoch || later.Seq < head.Seq) {
-			r.State, r.Head = OtherEpoch, later
+			r.State = OtherEpoch
+			r.setHead(later)
 		}
 		for _, tag := range r.Entry.Tags {
-			if r.State == Live && r.apply(m.stamp(Name{TagName, tag})) == coherence.Dead {
-				r.State, r.Culprit = TagInvalidated, tag
+			if r.State == Live && r.apply(m.Stamp(tagName(tag))) == coherence.Dead {
+				r.State, r.Tag = TagInvalidated, tag
 			}
 		}
-		if r.State == Live && len(r.Entry.Inputs) > 0 {
+		if r.State == Live && len(private.Of(&r.Entry).Inputs) > 0 {
 			r.State = Unchecked
 		}
 	}
 	return readings, nil
 }
 
-func (r *Reading) parse(head Head, raw string) {
-	r.Head = head
+func cacheOf(key string) keyspace.Name {
+	cache, _ := coherence.SplitKey(key)
+	return keyspace.Name{Kind: keyspace.CacheName, Text: cache}
+}
+
+func tagName(tag string) keyspace.Name { return keyspace.Name{Kind: keyspace.TagName, Text: tag} }
+
+func (r *Reading) parse(head keyspace.Head, raw string) {
+	r.setHead(head)
 	if raw == "" {
 		return
 	}
@@ -157,44 +202,4 @@ func (r *Reading) apply(stamp tagindex.Stamp) coherence.Verdict {
 		r.Entry.Expired, r.Entry.Fresh = true, min(r.Entry.Fresh, stamp.SoftAt)
 	}
 	return verdict
-}
-
-// mget gathers keys, each stamp once, and fetches those that are new.
-type mget struct {
-	p      *partition
-	args   []string
-	values []string
-	stamps map[Name]int
-}
-
-func (m *mget) want(n Name) {
-	if _, ok := m.stamps[n]; ok {
-		return
-	}
-	if m.stamps == nil {
-		m.stamps = make(map[Name]int)
-	}
-	m.stamps[n] = len(m.args)
-	m.args = append(m.args, m.p.stampOf(n))
-}
-
-func (m *mget) stamp(n Name) tagindex.Stamp { return tagindex.ParseStamp(m.values[m.stamps[n]]) }
-
-func (m *mget) fetch(ctx context.Context, s *Store) error {
-	keys := m.args[len(m.values):]
-	if len(keys) == 0 {
-		return nil
-	}
-	replies, err := send(ctx, s.rdb, redis.NewSliceCmd(ctx, m.p.route("mget", keys)...)).Result()
-	if err == nil && len(replies) != len(keys) {
-		err = fmt.Errorf("%d replies for %d keys", len(replies), len(keys))
-	}
-	if err != nil {
-		return fmt.Errorf("read entries: %w", s.probe(ctx, m.p.head(), err))
-	}
-	for _, reply := range replies {
-		value, _ := reply.(string)
-		m.values = append(m.values, value)
-	}
-	return nil
 }

@@ -8,11 +8,12 @@ import (
 	"time"
 
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/limits"
-	"github.com/knell/knell/tagindex"
+	"github.com/knell/knell/internal/private"
 )
 
-func sameInputs(a, b tagindex.Inputs) bool {
+func sameInputs(a, b keyspace.Inputs) bool {
 	return a.Position == b.Position && slices.Equal(a.Keys, b.Keys) && slices.Equal(a.Tags, b.Tags) && slices.Equal(a.Caches, b.Caches)
 }
 
@@ -29,16 +30,18 @@ func FuzzRecordRoundTrip(f *testing.F) {
 		if len(want.Tags) > limits.MaxTags {
 			return
 		}
+		var made keyspace.Derivation
 		for i := range int(flags >> 2 & 3) {
 			at := coherence.Position{Partition: int(cut) % coherence.MaxPartitions, Epoch: coherence.Epoch(^fingerprint), Seq: uint64(ttl)}
-			want.Inputs = append(want.Inputs, tagindex.Inputs{Position: at, Keys: want.Tags, Tags: want.Tags[min(i, len(want.Tags)):], Caches: []string{contentType}})
-			want.InputsFresh = int64(fingerprint >> 1)
+			made.Inputs = append(made.Inputs, keyspace.Inputs{Position: at, Keys: want.Tags, Tags: want.Tags[min(i, len(want.Tags)):], Caches: []string{contentType}})
+			made.Fresh = int64(fingerprint >> 1)
 		}
+		want = private.With(want, made)
 		body := string(want.body())
 		var got Entry
 		if !got.parseBody(body) || !bytes.Equal(got.Value, value) || !slices.Equal(got.Tags, want.Tags) || got.ContentType != contentType ||
 			got.Fingerprint != fingerprint || got.TTL != want.TTL || got.Absent != want.Absent || got.Compressed != want.Compressed ||
-			got.InputsFresh != want.InputsFresh || !slices.EqualFunc(got.Inputs, want.Inputs, sameInputs) {
+			private.Of(got).Fresh != made.Fresh || !slices.EqualFunc(private.Of(got).Inputs, made.Inputs, sameInputs) {
 			t.Fatalf("%+v came back as %+v", want, got.Record)
 		}
 		if short := body[:int(cut)%(len(body)-len(value))]; new(Entry).parseBody(short) {

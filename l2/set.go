@@ -8,41 +8,64 @@ import (
 	"strings"
 	"time"
 
-	"github.com/redis/go-redis/v9"
-
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/keyspace"
+	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/internal/private"
 )
 
 // Write replaces or removes an entry.
 type Write struct {
 	Key string
-	// Payload is the log entry for the key's invalidation.
-	Payload []byte
-	// Record is stored, unless it is nil or the write conflicts.
+	// Record is stored. If it is nil, the key is only invalidated.
 	Record *Record
-	// Since is a position from before the write began. The write conflicts with any
-	// later invalidation of the key, of the record's tags or of Tags.
-	Since coherence.Position
-	Tags  []string
-	// Elapsed, if set, returns the time since the write began. Since may then lag:
-	// an invalidation that is provably older than the write is no conflict.
-	Elapsed func() time.Duration
-	// Seen, if set, makes a conflict, or a change from what was seen, change nothing.
+	// Seen, if set, makes the write a compare-and-set. It changes nothing if the key has been
+	// written since that reading, or if it or a tag of either entry has been invalidated.
 	Seen *Reading
-	// Named is set if the caller gave the seen entry's version, which shows that
-	// the entry is from before the write began.
-	Named bool
+	hidden[*keyspace.Writer]
 }
 
-// Set commits a write.
-func (s *Store) Set(ctx context.Context, known Known, w Write) (Commit, error) {
-	p, nonce := s.partitionOf(w.Key), s.NewID()
+// Set invalidates a key and stores a record in its place. If an invalidation of the key or
+// of the record's tags comes during the call, or Redis is full, it commits but stores nothing.
+func (s *Store) Set(ctx context.Context, w Write) (Commit, error) {
+	by := private.Of(w)
+	if by == nil {
+		var err error
+		if by, err = s.loneWriter(ctx, w); err != nil {
+			return Commit{}, err
+		}
+	}
+	return s.set(ctx, w, by)
+}
+
+// loneWriter checks a write that comes from no instance, and finds where it begins.
+func (s *Store) loneWriter(ctx context.Context, w Write) (*keyspace.Writer, error) {
+	err := limits.CheckKey(w.Key)
+	if w.Record != nil {
+		err = w.Record.check(w.Key)
+	}
+	by, start := &keyspace.Writer{Payload: payloadOf(coherence.Change{Keys: []string{w.Key}})}, w.Seen
+	if start != nil {
+		by.Tags = start.Entry.Tags
+	} else if err == nil {
+		start, err = s.Get(ctx, w.Key)
+	}
+	if err != nil {
+		return nil, err
+	}
+	by.Since, by.Known.Position = start.Head, start.Head
+	return by, nil
+}
+
+func (s *Store) set(ctx context.Context, w Write, by *keyspace.Writer) (Commit, error) {
+	space, since := s.space(), by.Since
+	p, nonce := space.PartitionOf(w.Key), space.NewID()
 	op, _ := hex.AppendDecode([]byte{'o'}, []byte(nonce))
 	expected := int64(-1)
 	if w.Seen != nil {
-		expected = int64(w.Seen.Seen())
-		if e := &w.Seen.Entry; w.Named && (w.Since.Epoch != e.Version.Epoch || w.Since.Seq < e.Seq) {
-			w.Since.Epoch, w.Since.Seq = e.Version.Epoch, e.Seq
+		expected = int64(w.Seen.write())
+		if e := &w.Seen.Entry; by.Named && (since.Epoch != e.Version.Epoch || since.Seq < e.Seq) {
+			since.Epoch, since.Seq = e.Version.Epoch, e.Seq
 		}
 	}
 	r, body := w.Record, []byte{}
@@ -52,29 +75,29 @@ func (s *Store) Set(ctx context.Context, known Known, w Write) (Commit, error) {
 		body = r.body()
 	}
 	start := writeStart{latest: math.MaxInt64}
-	for ask := w.Elapsed != nil; ; {
+	for ask := by.Elapsed != nil; ; {
 		var sent time.Duration
 		if ask {
-			sent = w.Elapsed()
+			sent = by.Elapsed()
 		}
-		reply, err := s.run(ctx, Invocation{setScript, p.appendKeyStamps(p.entryKeys(w.Key, r.Tags), w.Key), s.epochArgs(nonce, known,
-			s.maxTombstones, s.logHalf, w.Payload, tombstones(coherence.Change{Keys: []string{w.Key}}), op,
-			w.Since.Epoch.String(), w.Since.Seq, tombstonesOf(w.Key, slices.Concat(r.Tags, w.Tags)), expected,
-			w.Key, millis(r.TTL), millis(r.Grace), !s.opts.NoTagIndex, body, ask,
-		)})
+		reply, err := space.Run(ctx, setScript.Invoke(p.AppendKeyStamps(p.EntryKeys(w.Key, r.Tags), w.Key), space.EpochArgs(nonce, by.Known,
+			space.MaxTombstones, space.LogHalf, by.Payload, keyspace.Tombstones(coherence.Change{Keys: []string{w.Key}}), op,
+			since.Epoch.String(), since.Seq, keyspace.TombstonesOf(w.Key, slices.Concat(r.Tags, by.Tags)), expected,
+			w.Key, keyspace.Millis(r.TTL), keyspace.Millis(r.Grace), !space.Options.NoTagIndex, body, ask,
+		)...))
 		if err != nil {
-			return Commit{}, s.probe(ctx, p.head(), err)
+			return Commit{}, space.Probe(ctx, p.Head(), err)
 		}
 		if !ask || len(reply) != 4 || reply[0] != "raced" {
 			return parseCommit(p, reply)
 		}
-		f := fields{rest: strings.Join(reply[1:], " ")}
-		seq, at, now := f.number(10), int64(f.number(10)), int64(f.number(10))
-		if f.bad {
-			return Commit{}, unexpected(reply)
+		f := keyspace.Fields{Rest: strings.Join(reply[1:], " ")}
+		seq, at, now := f.Number(10), int64(f.Number(10)), int64(f.Number(10))
+		if f.Bad {
+			return Commit{}, keyspace.Unexpected(reply)
 		}
-		if start.observe(now, sent, w.Elapsed()); at < start.earliest {
-			w.Since.Seq = seq
+		if start.observe(now, sent, by.Elapsed()); at < start.earliest {
+			since.Seq = seq
 		}
 		ask = at < start.latest && start.worthAnotherLook()
 	}
@@ -100,11 +123,4 @@ func (s *writeStart) observe(reading int64, sent, answered time.Duration) {
 func (s *writeStart) worthAnotherLook() bool {
 	const maxLooks, nearMicros = 8, 5000
 	return s.looks < 2 || (s.looks < maxLooks && s.latest-s.earliest < nearMicros)
-}
-
-// Room fails with [ErrNoRoom] if a partition's server would refuse a value of that size.
-func (s *Store) Room(ctx context.Context, partition, size int) error {
-	p := s.parts[partition]
-	write := redis.NewStatusCmd(ctx, p.route("set", []string{p.scratch()}, make([]byte, size), "px", 1)...)
-	return s.explain("try a write", send(ctx, s.rdb, write).Err())
 }

@@ -1,101 +1,121 @@
-// Package l2 is the shared tier in Redis. A namespace is split into partitions,
-// each in one hash slot with its own head, tombstones and log; docs/protocol.md
-// has the layout. Reads are MGETs, and writes are the scripts in lua/, each safe to
-// run twice. [Traits] are the ways in which a server may differ from plain Redis.
+// Package l2 is a versioned store in Redis, in which an invalidation holds. A value
+// whose load began before its key or a tag was invalidated is refused by a tombstone, a
+// write can be made to depend on what was read, and a log has the recent invalidations.
+// If Redis evicts or loses what an entry rests on, the entry is a miss.
 //
-// Methods block for as long as the Redis client does, which may be past their
-// context. Those that return a [Call] only prepare it.
+// It is knell's shared tier, and docs/protocol.md has its layout. Used alone, it needs a
+// namespace of its own, and nothing watches for a failover: if one loses invalidations,
+// the old entries can be read until the partition's next write or invalidation.
+//
+// Calls block for as long as the Redis client does, which may be past their context.
 package l2
 
 import (
+	"cmp"
 	"context"
+	"embed"
 	"errors"
-	"fmt"
-	"math/rand/v2"
-	"sync/atomic"
+	"math"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/internal/private"
+)
+
+// Test for these with [errors.Is].
+var (
+	// ErrInvalid is knell.ErrInvalid: a name or an option breaks a limit, and nothing was changed.
+	ErrInvalid = limits.ErrInvalid
+	// ErrNoRoom reports a write that Redis refused because its memory is full.
+	ErrNoRoom = keyspace.ErrNoRoom
+)
+
+// hidden is what only knell's own instances put in a struct, or read from it.
+type hidden[T any] = private.Field[T]
+
+//go:embed lua/*.lua
+var sources embed.FS
+
+var (
+	invalidateScript = keyspace.Compose(sources, "head", "epoch", "stamped", "commit", "invalidate")
+	setScript        = keyspace.Compose(sources, "head", "epoch", "stamped", "commit", "stamp", "entry", "set")
+	fillScript       = keyspace.Compose(sources, "head", "stamp", "entry", "fill").Merging(3)
+	touchScript      = keyspace.Compose(sources, "head", "stamp", "entry", "touch")
 )
 
 // Options configure a [Store].
 type Options struct {
+	// Namespace is in the name of each Redis key. It has up to 64 letters, digits, '-' and '_'.
 	Namespace string
-	Settings  coherence.Settings
-	// Tombstones and LogBytes bound those structures, over all partitions.
-	// Zero means at least 65,536 and 8 MiB; docs/protocol.md has the rule.
-	Tombstones, LogBytes int
-	// NoTagIndex leaves entries out of the indexes of their tags. [Store.Members] then says so.
-	NoTagIndex bool
-	// Random gives the numbers that name epochs and operations. The default is [rand.Uint64].
-	Random func() uint64
-	// Examined, if set, hears of each change in the server's traits. It also makes
-	// renewals call [Store.Examine], first and whenever the server may be another.
-	Examined func(Traits)
+	// Partitions is how many hash slots the keys are spread over. Each orders its own
+	// invalidations. The default is 16 on a Cluster, and otherwise 1.
+	Partitions int
 }
 
-// Store is a namespace in Redis. It is safe for concurrent use.
+// Store is a namespace in Redis. It holds no resources, and is safe for concurrent use.
 type Store struct {
-	// inner is the client that rdb is or wraps, if that can be told.
-	rdb, inner redis.UniversalClient
-	// examined is nil until the server has been.
-	examined atomic.Pointer[Traits]
-	// noConfirm is set once the server has rejected a command of [Store.Confirm].
-	noConfirm atomic.Bool
-	opts      Options
-	settings  string
-	parts     []*partition
-	// maxTombstones and logHalf are each partition's share of the bounds.
-	maxTombstones, logHalf int
+	hidden[*keyspace.Space]
 }
 
-// New returns a store on a client that [CheckClient] accepts.
-func New(rdb redis.UniversalClient, opts Options) *Store {
-	if opts.Random == nil {
-		opts.Random = rand.Uint64
+// Open returns the store of a namespace, which it makes if need be. It fails if the namespace
+// has another number of partitions, and for a client that may read from a replica or a cache.
+func Open(ctx context.Context, rdb redis.UniversalClient, opts Options) (*Store, error) {
+	if rdb == nil {
+		return nil, limits.Invalidf("Redis client: it is nil")
 	}
-	// Both must reach back to where an instance without NATS stands: one renewal
-	// behind, and the round trips to read the head, the log, and then to fill. A tag
-	// counts in every partition.
-	n, reach := opts.Settings.Partitions, limits.NamesIn(limits.RenewalInterval(opts.Settings.MaxStaleness)+3*limits.RoundTrip)
-	s := &Store{
-		rdb: rdb, inner: unwrap(rdb), opts: opts, settings: opts.Settings.String(),
-		maxTombstones: max(65536/n, reach), logHalf: max(4<<20/n, reach*limits.NameBytes),
+	// A lone store grants no leases, so its bound only sizes the tombstones and the log.
+	settings := coherence.Settings{Partitions: cmp.Or(opts.Partitions, keyspace.DefaultPartitions(rdb)), MaxStaleness: time.Second}
+	if err := errors.Join(limits.CheckNamespace(opts.Namespace), settings.Validate(), keyspace.CheckClient(rdb)); err != nil {
+		return nil, err
 	}
-	if opts.Tombstones > 0 {
-		s.maxTombstones = max(opts.Tombstones/n, 1)
+	s := new(private.With(Store{}, keyspace.New(rdb, keyspace.Options{Namespace: opts.Namespace, Settings: settings})))
+	if _, err := s.space().Examine(ctx, 0); err != nil {
+		return nil, err
 	}
-	if opts.LogBytes > 0 {
-		s.logHalf = opts.LogBytes / n / 2
+	if err := s.startEpoch(ctx, 0); err != nil {
+		return nil, err
 	}
-	for i := range n {
-		s.parts = append(s.parts, newPartition(opts.Namespace, i, s.traits))
-	}
-	return s
+	return s, nil
 }
 
-func (s *Store) partitionOf(key string) *partition {
-	return s.parts[coherence.PartitionOf(key, len(s.parts))]
+func (s *Store) space() *keyspace.Space { return private.Of(s) }
+
+// startEpoch gives a partition a head, unless it has one.
+func (s *Store) startEpoch(ctx context.Context, partition int) error {
+	renewal := keyspace.Renewal{Overdue: math.MaxInt64 / 2}
+	renewal.Partition = partition
+	_, err := s.space().Renew(ctx, renewal)
+	return err
 }
 
-// RecordedSettings returns the settings that a namespace was set up with, and
-// false if Redis has none.
-func RecordedSettings(ctx context.Context, rdb redis.UniversalClient, namespace string) (coherence.Settings, bool, error) {
-	return PartitionSettings(ctx, rdb, namespace, 0)
+func (s *Store) partition(index int) (*keyspace.Partition, error) {
+	all := s.space().Partitions
+	if index < 0 || index >= len(all) {
+		return nil, limits.Invalidf("partition %d: the range is 0 to %d", index, len(all)-1)
+	}
+	return all[index], nil
 }
 
-// PartitionSettings is [RecordedSettings] by the head of any partition.
-func PartitionSettings(ctx context.Context, rdb redis.UniversalClient, namespace string, partition int) (coherence.Settings, bool, error) {
-	raw, err := rdb.Get(ctx, newPartition(namespace, partition, nil).head()).Result()
-	if err != nil && !errors.Is(err, redis.Nil) {
-		return coherence.Settings{}, false, fmt.Errorf("read head: %w", err)
+// Call is a write that has been prepared, so that package knell can send many together.
+type Call[T any] struct {
+	hidden[keyspace.Call[T]]
+	space *keyspace.Space
+	// check validates the arguments.
+	check func() error
+}
+
+func newCall[T any](s *Store, check func() error, script keyspace.Invocation, parse func([]string) (T, bool)) Call[T] {
+	return private.With(Call[T]{space: s.space(), check: check}, keyspace.NewCall(script, parse))
+}
+
+// Do makes the write. After an error other than [ErrInvalid] it may have been made, and may be repeated.
+func (c Call[T]) Do(ctx context.Context) (out T, err error) {
+	if err := c.check(); err != nil {
+		return out, err
 	}
-	h := parseHead(partition, raw)
-	if h.Epoch == 0 {
-		return coherence.Settings{}, false, nil
-	}
-	settings, err := coherence.ParseSettings(h.details().settings)
-	return settings, err == nil, err
+	return private.Of(c).Do(ctx, c.space)
 }

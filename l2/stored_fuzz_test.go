@@ -14,8 +14,9 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/keyspace"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/internal/testkit/testenv"
-	"github.com/knell/knell/tagindex"
 )
 
 // Both Go and Lua read what Redis holds. These targets put any bytes in one key of
@@ -25,25 +26,26 @@ const (
 	fuzzEpoch = "00000000000000ab"
 	fuzzHead  = "1 " + fuzzEpoch + " 5 0 9 00000000000000cd 7 0 0 0 0 0000000000000000 - 1/1s/strict"
 	fuzzKey   = "c:k"
+	// fuzzPrefix starts the name of each key in Redis.
+	fuzzPrefix = "knell:{fuzz:0}:"
 )
 
-var fuzzKnown = Known{Position: coherence.Position{Epoch: 0xab}}
+var fuzzKnown = keyspace.Known{Position: coherence.Position{Epoch: 0xab}}
 
 type fuzzRig struct {
 	*testing.T
 	rdb   *redis.Client
 	store *Store
-	p     *partition
 }
 
 // newFuzzRig returns what gives each input a namespace that holds only fuzzHead.
 func newFuzzRig(f *testing.F) func(*testing.T) fuzzRig {
 	rdb := testenv.Redis(f).Client(f, func(o *redis.Options) { o.ReadTimeout = testenv.Patience })
 	return func(t *testing.T) fuzzRig {
-		store := New(rdb, Options{Namespace: "fuzz", Settings: coherence.Settings{Partitions: 1, MaxStaleness: time.Second, Strict: true}})
-		r := fuzzRig{t, rdb, store, store.parts[0]}
+		store := newStore(rdb, keyspace.Options{Namespace: "fuzz", Settings: coherence.Settings{Partitions: 1, MaxStaleness: time.Second, Strict: true}})
+		r := fuzzRig{t, rdb, store}
 		r.check(rdb.FlushAll(t.Context()).Err())
-		r.put(r.p.head(), fuzzHead)
+		r.put(fuzzPrefix+"head", fuzzHead)
 		return r
 	}
 }
@@ -57,40 +59,43 @@ func (r fuzzRig) check(err error) {
 func (r fuzzRig) put(key, value string) { r.check(r.rdb.Set(r.Context(), key, value, time.Hour).Err()) }
 
 func (r fuzzRig) read() *Reading {
-	readings, err := r.store.Read(r.Context(), 0, Query{fuzzKey, []string{"t"}})
+	readings, err := r.store.Read(r.Context(), Query{fuzzKey, []string{"t"}})
 	r.check(err)
 	return &readings[0]
 }
 
-func (r fuzzRig) renew(renewal Renewal) Renewed {
+func (r fuzzRig) renew(renewal keyspace.Renewal) keyspace.Renewed {
 	renewal.Known = fuzzKnown
-	renewed, err := r.store.Renew(r.Context(), renewal)
+	renewed, err := r.store.space().Renew(r.Context(), renewal)
 	r.check(err)
 	return renewed
 }
 
-func (r fuzzRig) invalidate(c coherence.Change) Commit {
-	commits, err := r.store.Invalidate(r.Context(), fuzzKnown, Invalidation{Change: c, Payload: []byte("{}")})
-	r.check(err)
-	return commits[0]
+func (r fuzzRig) invalidate(c coherence.Change) keyspace.Commit {
+	inv := private.With(Invalidation{Change: c}, &keyspace.Sender{Known: fuzzKnown, Payload: []byte("{}")})
+	return private.Of(fuzzCall(r, private.Of(r.store.Commit(inv))))
 }
 
-func fuzzCall[T any](r fuzzRig, call Call[T]) T {
-	replies, err := r.store.Send(r.Context(), []Invocation{call.Invocation})
-	r.check(err)
-	out, err := call.Result(replies[0])
+func fuzzCall[T any](r fuzzRig, call keyspace.Call[T]) T {
+	out, err := call.Do(r.Context(), r.store.space())
 	r.check(err)
 	return out
 }
 
+func (r fuzzRig) lock(holder string, force bool) keyspace.Locked {
+	seen := r.read()
+	return fuzzCall(r, r.store.space().Lock(fuzzKey, holder, seen.Head.Epoch, seen.Entry.Version, time.Hour, force))
+}
+
 // works checks that a load ends in a hit, and that an invalidation then holds.
 func (r fuzzRig) works() {
-	writer := r.store.NewID()
-	locked := fuzzCall(r, r.store.Lock(fuzzKey, writer, r.read(), time.Hour, false))
-	if locked.Status != Held {
+	writer := r.store.space().NewID()
+	locked := r.lock(writer, false)
+	if locked.Status != keyspace.Held {
 		r.Fatalf("the lock is %s", locked.Status)
 	}
-	filled := fuzzCall(r, r.store.Fill(fuzzKey, writer, locked.Head.Claim(), &Record{Value: []byte("v"), Tags: []string{"t"}, TTL: time.Hour}))
+	claim := private.With(Claim{Position: locked.Head.Position, Began: locked.Head.Writes}, writer)
+	filled := fuzzCall(r, private.Of(r.store.Fill(fuzzKey, claim, &Record{Value: []byte("v"), Tags: []string{"t"}, TTL: time.Hour})))
 	if got := r.read(); got.State != Live || got.Entry.Expired || got.Entry.Version != filled.Version {
 		r.Fatalf("the fill is %+v, and a read gives %+v", filled, got)
 	}
@@ -115,13 +120,13 @@ func FuzzStoredHead(f *testing.F) {
 	rig := newFuzzRig(f)
 	f.Fuzz(func(t *testing.T, head string) {
 		r := rig(t)
-		r.put(r.p.head(), head)
-		renewed, err := r.store.Renew(t.Context(), Renewal{})
-		if err != nil && (errors.Is(err, ErrFormat) || !strings.HasSuffix(head, " 1/1s/strict")) && r.rdb.Get(t.Context(), r.p.head()).Val() == head {
+		r.put(fuzzPrefix+"head", head)
+		renewed, err := r.store.space().Renew(t.Context(), keyspace.Renewal{})
+		if err != nil && (errors.Is(err, keyspace.ErrFormat) || !strings.HasSuffix(head, " 1/1s/strict")) && r.rdb.Get(t.Context(), fuzzPrefix+"head").Val() == head {
 			return // It is taken for another's, and left alone.
 		}
 		r.check(err)
-		if read := r.read().Head; read.Position != renewed.Head.Position {
+		if read := r.read().Head; read != renewed.Head.Position {
 			t.Fatalf("a read has %+v, and a renewal %+v", read, renewed.Head)
 		}
 		r.works()
@@ -136,9 +141,9 @@ func FuzzStoredStamp(f *testing.F) {
 	rig := newFuzzRig(f)
 	f.Fuzz(func(t *testing.T, stamp string, ofCache bool) {
 		r := rig(t)
-		key, change := r.p.stamp("t"), coherence.Change{Tags: []string{"t"}}
+		key, change := fuzzPrefix+"t:t", coherence.Change{Tags: []string{"t"}}
 		if ofCache {
-			key, change = r.p.cacheStamp("c"), coherence.Change{Caches: []string{"c"}}
+			key, change = fuzzPrefix+"c:c", coherence.Change{Caches: []string{"c"}}
 		}
 		r.put(key, stamp)
 		r.works()
@@ -155,14 +160,14 @@ func FuzzStoredStampedRun(f *testing.F) {
 	rig := newFuzzRig(f)
 	f.Fuzz(func(t *testing.T, record string) {
 		r := rig(t)
-		r.put(r.p.stamped(), record)
-		pinned := fuzzCall(r, r.store.Pin([]tagindex.Inputs{{Position: r.read().Head.Position, Keys: []string{fuzzKey}}}, time.Hour))
+		r.put(fuzzPrefix+"stamped", record)
+		pinned := fuzzCall(r, r.store.space().Pin([]keyspace.Inputs{{Position: r.read().Head, Keys: []string{fuzzKey}}}, time.Hour))
 		for _, step := range []struct {
 			key  string
 			want coherence.Verdict
 		}{{"c:other", coherence.Valid}, {fuzzKey, coherence.Dead}} {
 			r.invalidate(coherence.Change{Keys: []string{step.key}})
-			if got, err := r.store.Check(t.Context(), 0, pinned.Inputs); err != nil || got[0].Verdict != step.want {
+			if got, err := r.store.space().Check(t.Context(), 0, pinned.Inputs); err != nil || got[0].Verdict != step.want {
 				t.Fatalf("after %s is invalidated: %+v, %v", step.key, got, err)
 			}
 		}
@@ -174,14 +179,14 @@ func FuzzStoredEntry(f *testing.F) {
 	for _, header := range []string{testHeader, strings.Replace(testHeader, "ab", "AB", 1), strings.Replace(testHeader, "cd", "CD", 1), "1x" + testHeader[2:], "2" + testHeader[1:], "1f"} {
 		f.Add(header + body)
 	}
-	f.Add(testHeader + string((&Record{Inputs: []tagindex.Inputs{{Position: fuzzKnown.Position, Keys: []string{"c:a"}}}}).body()))
+	f.Add(testHeader + string(new(private.With(Record{}, keyspace.Derivation{Inputs: []keyspace.Inputs{{Position: fuzzKnown.Position, Keys: []string{"c:a"}}}})).body()))
 	rig := newFuzzRig(f)
 	f.Fuzz(func(t *testing.T, entry string) {
 		r := rig(t)
-		r.put(r.p.cacheStamp("c"), fuzzEpoch+" 0 0 0")
-		r.put(r.p.entry(fuzzKey), entry)
+		r.put(fuzzPrefix+"c:c", fuzzEpoch+" 0 0 0")
+		r.put(fuzzPrefix+"e:"+fuzzKey, entry)
 		// If Lua saw another write than Go did, every attempt would be told to read again.
-		if locked := fuzzCall(r, r.store.Lock(fuzzKey, r.store.NewID(), r.read(), time.Hour, false)); locked.Status != Held {
+		if locked := r.lock(r.store.space().NewID(), false); locked.Status != keyspace.Held {
 			t.Fatalf("the lock is %s", locked.Status)
 		}
 		r.expires(coherence.Change{Keys: []string{fuzzKey}})
@@ -195,22 +200,22 @@ func FuzzStoredLock(f *testing.F) {
 	rig := newFuzzRig(f)
 	f.Fuzz(func(t *testing.T, lock string) {
 		r, me := rig(t), "f00dfeed5eed0001"
-		holder := func() Holder {
-			holders, err := r.store.LockHolders(t.Context(), 0, []string{fuzzKey})
+		holder := func() keyspace.Holder {
+			holders, err := r.store.space().LockHolders(t.Context(), 0, []string{fuzzKey})
 			r.check(err)
 			return holders[0]
 		}
-		r.put(r.p.lock(fuzzKey), lock)
-		locked := fuzzCall(r, r.store.Lock(fuzzKey, me, r.read(), time.Hour, false))
-		if locked.Status == Busy {
+		r.put(fuzzPrefix+"l:"+fuzzKey, lock)
+		locked := r.lock(me, false)
+		if locked.Status == keyspace.Busy {
 			// A waiter polls for the holder that the script named.
 			if got := holder(); got != locked.Holder || got.Name == "" {
 				t.Fatalf("Lua has %+v, and Go %+v", locked.Holder, got)
 			}
-			locked = fuzzCall(r, r.store.Lock(fuzzKey, me, r.read(), time.Hour, true))
+			locked = r.lock(me, true)
 		}
-		_, err := r.store.Send(t.Context(), []Invocation{r.store.HoldBlocked(fuzzKey, me, time.Hour)})
-		if got := holder(); err != nil || locked.Status != Held || got != (Holder{me, true}) {
+		_, err := r.store.space().Send(t.Context(), []keyspace.Invocation{r.store.space().HoldBlocked(fuzzKey, me, time.Hour)})
+		if got := holder(); err != nil || locked.Status != keyspace.Held || got != (keyspace.Holder{Name: me, Blocked: true}) {
 			t.Fatalf("the lock is %s, by %+v: %v", locked.Status, got, err)
 		}
 	})
@@ -223,12 +228,12 @@ func FuzzStoredProgress(f *testing.F) {
 	}
 	rig, whole := newFuzzRig(f), regexp.MustCompile(`^`+prefix+`(\d{1,18})$`)
 	f.Fuzz(func(t *testing.T, progress string) {
-		r, want := rig(t), Progress{Stream: 0xcd, Seq: 7}
+		r, want := rig(t), keyspace.Progress{Stream: 0xcd, Seq: 7}
 		if m := whole.FindStringSubmatch(progress); m != nil {
 			want.Time, _ = strconv.ParseInt(m[1], 10, 64)
 		}
-		r.put(r.p.prefix+"progress", progress)
-		if got := r.renew(Renewal{}).Head.Requests; got != want {
+		r.put(fuzzPrefix+"progress", progress)
+		if got := r.renew(keyspace.Renewal{}).Head.Requests; got != want {
 			t.Fatalf("got %+v, want %+v", got, want)
 		}
 	})
@@ -244,8 +249,8 @@ func FuzzStoredOperation(f *testing.F) {
 		if since, payload, ok := strings.Cut(op, " "); ok && since != "" && strings.Trim(since, "0123456789") == "" {
 			want["op"] = payload
 		}
-		r.check(r.rdb.HSet(t.Context(), r.p.ops(), "op", op).Err())
-		if got := r.renew(Renewal{Instance: "a"}); !maps.Equal(got.Unfinished, want) || len(got.Registry.Leases) != 1 {
+		r.check(r.rdb.HSet(t.Context(), fuzzPrefix+"ops", "op", op).Err())
+		if got := r.renew(keyspace.Renewal{Instance: "a"}); !maps.Equal(got.Unfinished, want) || len(got.Registry.Leases) != 1 {
 			t.Fatalf("got %+v, want %q", got, want)
 		}
 	})
@@ -259,7 +264,7 @@ func FuzzStoredLogRow(f *testing.F) {
 	rig := newFuzzRig(f)
 	f.Fuzz(func(t *testing.T, epoch, at, payload string) {
 		r := rig(t)
-		r.check(r.rdb.XAdd(t.Context(), &redis.XAddArgs{Stream: r.p.log(), ID: "5-1", Values: []string{"e", epoch, "t", at, "c", payload}}).Err())
+		r.check(r.rdb.XAdd(t.Context(), &redis.XAddArgs{Stream: fuzzPrefix + "log", ID: "5-1", Values: []string{"e", epoch, "t", at, "c", payload}}).Err())
 		var want, got []string
 		e, badEpoch := coherence.ParseEpoch(epoch)
 		if _, badTime := strconv.ParseUint(at, 10, 64); badEpoch == nil && badTime == nil {
@@ -283,29 +288,29 @@ func FuzzRegistry(f *testing.F) {
 	rig := newFuzzRig(f)
 	f.Fuzz(func(t *testing.T, steps []byte, stranger string) {
 		r, leases := rig(t), map[string]bool{}
-		var last Registry
-		settled := false
+		var last keyspace.Registry
+		complete := false
 		for _, step := range steps[:min(len(steps), 24)] {
 			name, other := fmt.Sprint("i", step>>3&7), fmt.Sprint("i", step>>5)
-			renewal := Renewal{Instance: name}
+			renewal := keyspace.Renewal{Instance: name}
 			switch step & 7 {
 			case 1:
-				r.check(r.store.Deregister(t.Context(), 0, name, "another id"))
+				r.check(r.store.space().Deregister(t.Context(), 0, name, "another id"))
 				delete(leases, name)
 				renewal.Instance = ""
 			case 2:
-				renewal.Settled, settled = last.ID, last.ID != ""
+				renewal.Complete, complete = last.ID, last.ID != ""
 			case 3:
 				renewal.Lapsed = map[string]string{other: last.Leases[other]}
 				delete(leases, other)
 			case 4:
 				renewal.Lapsed = map[string]string{other: "an older token"}
 			case 5:
-				r.check(r.rdb.Del(t.Context(), r.p.prefix+"leases").Err())
-				leases, last, settled = map[string]bool{}, Registry{}, false
+				r.check(r.rdb.Del(t.Context(), fuzzPrefix+"leases").Err())
+				leases, last, complete = map[string]bool{}, keyspace.Registry{}, false
 			case 6:
 				if stranger != "!id" && stranger != "!settled" {
-					r.check(r.rdb.HSet(t.Context(), r.p.prefix+"leases", stranger, "!id").Err())
+					r.check(r.rdb.HSet(t.Context(), fuzzPrefix+"leases", stranger, "!id").Err())
 					leases[stranger] = true
 				}
 			}
@@ -313,8 +318,8 @@ func FuzzRegistry(f *testing.F) {
 				leases[name] = true
 			}
 			sample, whole := r.renew(renewal).Registry, r.invalidate(coherence.Change{All: true}).Registry
-			if !slices.Equal(slices.Sorted(maps.Keys(whole.Leases)), slices.Sorted(maps.Keys(leases))) || whole.Settled != settled || (last.ID != "" && whole.ID != last.ID) {
-				t.Fatalf("after %+v came %+v; want %v, settled %t", last, whole, leases, settled)
+			if !slices.Equal(slices.Sorted(maps.Keys(whole.Leases)), slices.Sorted(maps.Keys(leases))) || whole.Complete != complete || (last.ID != "" && whole.ID != last.ID) {
+				t.Fatalf("after %+v came %+v; want %v, complete %t", last, whole, leases, complete)
 			}
 			for instance, token := range sample.Leases {
 				if whole.Leases[instance] != token || sample.ID != whole.ID {

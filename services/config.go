@@ -14,8 +14,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/limits"
-	"github.com/knell/knell/l2"
 	"github.com/knell/knell/services/internal/access"
 	"github.com/knell/knell/services/internal/store"
 )
@@ -107,7 +107,7 @@ func (c Config) completed() (Config, error) {
 	c.MaxNamespaces = cmp.Or(c.MaxNamespaces, 64)
 	c.DefaultTTL = cmp.Or(c.DefaultTTL, time.Hour)
 	c.Timeout = cmp.Or(c.Timeout, 2*time.Second)
-	c.Partitions = cmp.Or(c.Partitions, l2.DefaultPartitions(c.Redis))
+	c.Partitions = cmp.Or(c.Partitions, keyspace.DefaultPartitions(c.Redis))
 	c.MaxStaleness = cmp.Or(c.MaxStaleness, time.Second)
 	c.Version = cmp.Or(c.Version, "devel")
 	if c.Logger == nil {
@@ -139,7 +139,7 @@ func (c *Config) validate() error {
 	}
 	l := &c.Limits
 	errs := []error{
-		l2.CheckClient(c.Redis), c.settings().Validate(), checkTokens(c.Tokens),
+		keyspace.CheckClient(c.Redis), c.settings().Validate(), checkTokens(c.Tokens),
 		within("MaxNamespaces", c.MaxNamespaces, 1, 1<<16),
 		within("DefaultTTL", c.DefaultTTL, time.Millisecond, store.MaxTTL),
 		within("Timeout", c.Timeout, time.Millisecond, time.Hour),

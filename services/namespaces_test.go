@@ -10,10 +10,10 @@ import (
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/internal/api"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/link"
 	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/testkit/testenv"
-	"github.com/knell/knell/l2"
 )
 
 func sweeping(c *Config) { c.tuning.sweep = 20 * time.Millisecond }
@@ -106,7 +106,7 @@ func TestReplicaFollowsNewSettings(t *testing.T) {
 	r.redisLink.Cut(link.Both)
 	r.natsLink.Cut(link.Both)
 	r.awaitState("isolated")
-	check(t, l2.Destroy(t.Context(), r.redis.Client(t), "shop"))
+	check(t, keyspace.Destroy(t.Context(), r.redis.Client(t), "shop"))
 	check(t, natsio.Destroy(t.Context(), r.jetStream(), "shop"))
 	r.library(knell.Config{Namespace: "shop", MaxStaleness: 2 * time.Second})
 	r.redisLink.Heal()

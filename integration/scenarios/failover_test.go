@@ -16,6 +16,8 @@ import (
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/internal/embedded"
+	"github.com/knell/knell/internal/keyspace"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/internal/testkit/testenv"
 	"github.com/knell/knell/l2"
 )
@@ -217,9 +219,9 @@ func TestHalfDoneTagInvalidationIsFinished(t *testing.T) {
 	}
 
 	// What a sender leaves behind if it dies after its first partition.
-	store := l2.New(f.rdb, l2.Options{Namespace: testNamespace, Settings: a.in.Settings()})
-	change := coherence.Change{Tags: []string{"brand:7"}}
-	_, err := store.Invalidate(f.ctx, l2.Known{}, l2.Invalidation{Change: change, Payload: []byte(`{"v":1,"tags":["brand:7"]}`), Op: "op"})
+	store := private.With(l2.Store{}, keyspace.New(f.rdb, keyspace.Options{Namespace: testNamespace, Settings: a.in.Settings()}))
+	inv := l2.Invalidation{Change: coherence.Change{Tags: []string{"brand:7"}}}
+	_, err := store.Commit(private.With(inv, &keyspace.Sender{Payload: []byte(`{"v":1,"tags":["brand:7"]}`), Op: "op"})).Do(f.ctx)
 	must(t, err)
 
 	testenv.Eventually(t, "the operation to be finished", func() bool {

@@ -10,8 +10,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/testkit/testenv"
-	"github.com/knell/knell/l2"
 )
 
 // table is the source of a test fleet.
@@ -187,7 +187,7 @@ func command(name string) func(redis.Cmder) bool {
 // the run that it matches is not merely one that Redis answers with NOSCRIPT.
 func (f *fleet) script(name string) func(redis.Cmder) bool {
 	f.t.Helper()
-	sha, err := f.rdb.ScriptLoad(f.ctx, l2.Source(name)).Result()
+	sha, err := f.rdb.ScriptLoad(f.ctx, keyspace.Source(name)).Result()
 	must(f.t, err)
 	return func(cmd redis.Cmder) bool { return cmd.Name() == "evalsha" && cmd.Args()[1] == sha }
 }

@@ -56,7 +56,7 @@ func (m *Machine) advanceClose() {
 			for _, p := range m.parts {
 				if p.down == nil {
 					c.left++
-					m.emit(Deregister{Partition: p.index, Instance: m.cfg.Instance, Settled: m.settledRegistry(p)})
+					m.emit(Deregister{Partition: p.index, Instance: m.cfg.Instance, Complete: m.completeRegistry(p)})
 				}
 			}
 		}

@@ -22,7 +22,7 @@ func (s *script) describe(effect control.Effect) (lines []string) {
 	switch e := effect.(type) {
 	case control.ReadHead:
 		sayIn(e.Partition, "read head")
-		if e.Settled != "" {
+		if e.Complete != "" {
 			sayIn(e.Partition, "declare registry complete")
 		}
 	case control.ReadLog:

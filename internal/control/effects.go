@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"github.com/knell/knell/internal/follow"
+	"github.com/knell/knell/internal/keyspace"
 
 	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/l2"
 )
 
 // Effect is something for the driver to do. A call to a server must be answered
@@ -39,13 +39,13 @@ type (
 	// ReadHead runs the renewal script.
 	ReadHead struct {
 		redis
-		l2.Renewal
+		keyspace.Renewal
 		Timeout time.Duration
 	}
 	// ConfirmHead is a [ReadHead] with nothing to report, which expects a head and runs no script.
 	ConfirmHead struct {
 		redis
-		l2.Head
+		keyspace.Head
 		Timeout time.Duration
 	}
 	// ReadLog reads the log from First to Last.
@@ -59,8 +59,8 @@ type (
 	Commit struct {
 		redis
 		Lane          Lane
-		Known         l2.Known
-		Invalidations []l2.Invalidation
+		Known         keyspace.Known
+		Invalidations []keyspace.Invalidation
 	}
 	// AwaitReplicas waits until enough replicas hold what a partition has committed.
 	AwaitReplicas struct {
@@ -76,8 +76,8 @@ type (
 	// Deregister takes the instance out of a partition's registry.
 	Deregister struct {
 		redis
-		Partition         int
-		Instance, Settled string
+		Partition          int
+		Instance, Complete string
 	}
 	// ReadProof reads a source's proof.
 	ReadProof struct {
@@ -88,7 +88,7 @@ type (
 	WriteProof struct {
 		redis
 		Source string
-		Proof  l2.Proof
+		Proof  keyspace.Proof
 	}
 )
 

@@ -7,7 +7,7 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/keyspace"
 )
 
 // RetiredFor is how long a server that still shows a retired epoch is avoided.
@@ -60,7 +60,7 @@ func (m *Machine) retire(p *partition, e coherence.Epoch) {
 }
 
 // adopt makes the epoch of a head the partition's own. A new one starts cold.
-func (m *Machine) adopt(p *partition, head l2.Head) {
+func (m *Machine) adopt(p *partition, head keyspace.Head) {
 	h, before := &p.history, p.history.epoch
 	// Without INFO, any new epoch may be on another server.
 	moved, cause := h.server != "" && (h.server != head.Server() || h.server == "-"), epochCause(h.server, head.Server())
@@ -156,7 +156,7 @@ func (m *Machine) dropped(p *partition, why string) {
 
 // Known returns what a script must be told, so that it can notice a head that
 // has gone back and start an epoch in its place.
-func (m *Machine) Known(partition int) l2.Known {
+func (m *Machine) Known(partition int) keyspace.Known {
 	h := &m.parts[partition].history
-	return l2.Known{Position: coherence.Position{Partition: partition, Epoch: h.epoch, Seq: h.applied.highest()}, Stream: m.stream.end()}
+	return keyspace.Known{Position: coherence.Position{Partition: partition, Epoch: h.epoch, Seq: h.applied.highest()}, Stream: m.stream.end()}
 }

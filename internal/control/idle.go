@@ -3,7 +3,7 @@ package control
 import (
 	"slices"
 
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/keyspace"
 )
 
 // maxConfirms is how many rounds may pass without the script, which also puts back
@@ -13,13 +13,13 @@ const maxConfirms = 64
 // idleness spares Redis the renewal script while a partition's head stands still and
 // the instance has nothing to tell it. The head is then only confirmed.
 type idleness struct {
-	head l2.Head
+	head keyspace.Head
 	// still is set once two rounds in a row have found it so, and left no upkeep.
 	still    bool
 	confirms int
 }
 
-func (i *idleness) note(got l2.Renewed) {
+func (i *idleness) note(got keyspace.Renewed) {
 	i.still = got.Idle && got.Head.Position == i.head.Position && got.Head.Requests == i.head.Requests
 	i.head = got.Head
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/nameforms"
 	"github.com/knell/knell/l2"
 )
@@ -51,7 +52,7 @@ type (
 		ID      CallID
 		Change  coherence.Change
 		Payload []byte
-		Commit  l2.Commit
+		Commit  keyspace.Commit
 	}
 	// Abandon ends a call whose caller has left, with an error that wraps Cause.
 	Abandon struct {
@@ -104,7 +105,7 @@ type (
 	// HeadRead answers [ReadHead] or [ConfirmHead].
 	HeadRead struct {
 		Partition int
-		l2.Renewed
+		keyspace.Renewed
 		Err error
 	}
 	// HeadChanged answers a [ConfirmHead] that found anything else.
@@ -120,7 +121,7 @@ type (
 	Committed struct {
 		Partition int
 		Lane      Lane
-		Commits   []l2.Commit
+		Commits   []keyspace.Commit
 		Err       error
 	}
 	// Replicated answers [AwaitReplicas].
@@ -135,7 +136,7 @@ type (
 	// ProofRead answers [ReadProof].
 	ProofRead struct {
 		Source string
-		Proof  l2.Proof
+		Proof  keyspace.Proof
 		Err    error
 	}
 	// ProofWritten answers [WriteProof].

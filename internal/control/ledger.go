@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/limits"
-	"github.com/knell/knell/l2"
 )
 
 // A book over these bounds folds its debts into "invalidate everything". They
@@ -242,12 +242,12 @@ func (d Doubts) None() bool { return d.heard == nil && d.own == nil }
 
 // Touch reports whether a debt may name an entry that was read beside a head
 // with the given progress. Unless there are none, it must not run during a step.
-func (d Doubts) Touch(key string, tags []string, done l2.Progress) bool {
+func (d Doubts) Touch(key string, tags []string, done keyspace.Progress) bool {
 	needs := max(d.heard.needs(key, tags), d.own.needs(key, tags))
 	return needs != 0 && (done.Stream != d.stream || needs > done.Seq)
 }
 
 // TouchAny is [Doubts.Touch] for the inputs of a derived entry, whose caches are those of the keys.
-func (d Doubts) TouchAny(names coherence.Change, done l2.Progress) bool {
+func (d Doubts) TouchAny(names coherence.Change, done keyspace.Progress) bool {
 	return d.Touch("", names.Tags, done) || slices.ContainsFunc(names.Keys, func(key string) bool { return d.Touch(key, nil, done) })
 }

@@ -32,8 +32,8 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/limits"
-	"github.com/knell/knell/l2"
 )
 
 // Errors that callers act on. The knell package documents them.
@@ -225,7 +225,7 @@ func (m *Machine) due(at coherence.Instant) bool {
 
 // Refuses reports whether a server answered, and will not have this client.
 func Refuses(err error) bool {
-	return errors.Is(err, coherence.ErrSettings) || errors.Is(err, l2.ErrFormat) || errors.Is(err, l2.ErrUnfit)
+	return errors.Is(err, coherence.ErrSettings) || errors.Is(err, keyspace.ErrFormat) || errors.Is(err, keyspace.ErrUnfit)
 }
 
 // Unavailable wraps a failure of Redis.

@@ -5,7 +5,7 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/control"
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/keyspace"
 )
 
 // natsServer is a stream and its live feed.
@@ -25,8 +25,8 @@ type natsServer struct {
 	publishLimit int
 }
 
-func (n *natsServer) end() l2.Progress {
-	end := l2.Progress{Stream: uint64(n.created.UnixNano()), Seq: uint64(len(n.messages))}
+func (n *natsServer) end() keyspace.Progress {
+	end := keyspace.Progress{Stream: uint64(n.created.UnixNano()), Seq: uint64(len(n.messages))}
 	if end.Seq > n.purged {
 		end.Time = n.messages[end.Seq-1].Time
 	}

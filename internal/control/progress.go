@@ -5,8 +5,8 @@ import (
 	"math"
 
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/split"
-	"github.com/knell/knell/l2"
 )
 
 // A stream's sequences do not identify its messages: after a power cut it uses
@@ -25,7 +25,7 @@ type following struct {
 	// consumed and anchor are seen and newest as of when they were last beyond
 	// doubt. While doubted is set they stand still, until the anchor has been
 	// read again and found to be the same message.
-	consumed l2.Progress
+	consumed keyspace.Progress
 	anchor   sighting
 	doubted  bool
 	link     uint64
@@ -34,7 +34,7 @@ type following struct {
 	unanchored bool
 
 	// before is what was consumed when the stream last started over.
-	before l2.Progress
+	before keyspace.Progress
 	// Sequences up to reused may have been used twice. Progress without a time,
 	// which older instances write, is no good for them.
 	reused uint64
@@ -53,9 +53,9 @@ type sighting struct {
 type progress struct {
 	// done is from the last head that the instance caught up to, so the events of
 	// the requests that it covers are applied. told is from any reply.
-	done, told l2.Progress
+	done, told keyspace.Progress
 	// beforeCheck is done as it was when the stream's check began.
-	beforeCheck l2.Progress
+	beforeCheck keyspace.Progress
 	// otherSince is the serial at which the head was first seen to follow another stream.
 	otherSince uint64
 	// wrong is set if it claims sequences that the stream has used again.
@@ -90,7 +90,7 @@ func (f *following) sight(s sighting) {
 }
 
 // covers reports whether progress accounts for the messages from first up to last.
-func (f *following) covers(done l2.Progress, first uint64, last sighting) bool {
+func (f *following) covers(done keyspace.Progress, first uint64, last sighting) bool {
 	same := done.Stream == f.consumed.Stream
 	switch {
 	case last.seq > done.Seq:
@@ -104,7 +104,7 @@ func (f *following) covers(done l2.Progress, first uint64, last sighting) bool {
 
 // coversGone is covers for messages whose times are unknown. After a rewind, the
 // progress must at least be from after it.
-func (f *following) coversGone(done l2.Progress, first, last uint64) bool {
+func (f *following) coversGone(done keyspace.Progress, first, last uint64) bool {
 	return done.Stream == f.consumed.Stream && last <= done.Seq && (first > f.reused || (!f.timeless && done.Time > f.before.Time))
 }
 
@@ -113,7 +113,7 @@ func (f *following) coversGone(done l2.Progress, first, last uint64) bool {
 func (m *Machine) follow(rewound bool) {
 	s := &m.stream
 	old := s.following
-	s.following = following{consumed: l2.Progress{Stream: s.info.ID}, before: old.consumed, link: old.link}
+	s.following = following{consumed: keyspace.Progress{Stream: s.info.ID}, before: old.consumed, link: old.link}
 	if rewound {
 		s.reused, s.timeless = max(old.reused, old.newest.seq), old.timeless
 	}
@@ -211,7 +211,7 @@ func (m *Machine) lose(first, last uint64) {
 }
 
 // progressTold settles the requests that a reply of the current epoch covers.
-func (m *Machine) progressTold(p *partition, done l2.Progress) {
+func (m *Machine) progressTold(p *partition, done keyspace.Progress) {
 	s := &m.stream
 	p.progress.told, p.progress.awaited = done, 0
 	m.forgive(&p.ledger.heard, func(d *debt) bool {
@@ -231,7 +231,7 @@ func (m *Machine) progressTold(p *partition, done l2.Progress) {
 
 // progressInHead is progressTold for a head that the instance has caught up to.
 // Only that may lift a hole, whose requests the instance knows by their events alone.
-func (m *Machine) progressInHead(p *partition, done l2.Progress) {
+func (m *Machine) progressInHead(p *partition, done keyspace.Progress) {
 	p.progress.done = done
 	m.forgive(&p.ledger.heard, func(d *debt) bool {
 		return d.kind != request && d.kind != covered && m.stream.coversGone(done, d.first, d.last)
@@ -244,7 +244,7 @@ func (m *Machine) progressInHead(p *partition, done l2.Progress) {
 // progressInNewEpoch is for a head that may be on another server than the last.
 // Its epoch may then have begun while the old one still took writes, so what the
 // instance has consumed counts only as far as the head says.
-func (m *Machine) progressInNewEpoch(p *partition, done l2.Progress, moved bool) {
+func (m *Machine) progressInNewEpoch(p *partition, done keyspace.Progress, moved bool) {
 	s := &m.stream
 	first, last := uint64(1), s.seen.highest()
 	if done.Stream == s.consumed.Stream {
@@ -284,7 +284,7 @@ func (m *Machine) compareHeadsWithEnd() {
 }
 
 // vouchable returns how far the stream holds nothing that a partition lacks.
-func (m *Machine) vouchable(p *partition) l2.Progress {
+func (m *Machine) vouchable(p *partition) keyspace.Progress {
 	done := m.stream.consumed
 	if book := &p.ledger.heard; len(book.debts) > 0 {
 		done.Seq = min(done.Seq, book.first-1)
@@ -294,10 +294,10 @@ func (m *Machine) vouchable(p *partition) l2.Progress {
 
 // vouch returns what a head read tells Redis of requests, and the stream whose
 // progress that replaces, if it is not merely to raise it.
-func (m *Machine) vouch(p *partition) (done l2.Progress, replaces *uint64) {
+func (m *Machine) vouch(p *partition) (done keyspace.Progress, replaces *uint64) {
 	s, head := &m.stream, &p.progress
 	if s.down != nil || s.doubted {
-		return l2.Progress{}, nil
+		return keyspace.Progress{}, nil
 	}
 	// Replacing before catching up would take progress from those who could use it.
 	if (head.wrong && s.consumed.Seq >= s.info.Last) || (head.otherSince != 0 && head.otherSince < s.caughtUp) {

@@ -35,7 +35,8 @@ func TestNoIOClockGoroutineOrGlobalRandomness(t *testing.T) {
 			module + "internal/split":     ".*",
 			module + "internal/follow":    "Source",
 			module + "bus":                "EncodeRequest|Err.*|Event|Parse.*|Place|Subjects",
-			module + "l2":                 "Commit|Committed|Err.*|Head|Invalidation|Known|Logged|Progress|Proof|Registry|Rejected|Renewal|Renewed|Skipped",
+			module + "l2":                 "Logged",
+			module + "internal/keyspace":  "Commit|Committed|Err.*|Head|Invalidation|Known|Progress|Proof|Registry|Rejected|Renewal|Renewed|Skipped",
 		},
 		"../split": {module + "coherence": ".*"},
 		"../../coherence": {

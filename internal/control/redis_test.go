@@ -10,6 +10,8 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/internal/keyspace"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/internal/redisio"
 	"github.com/knell/knell/l2"
 )
@@ -31,7 +33,7 @@ func newRedis(t *testing.T, cfg control.Config) *redisServer {
 	server := miniredis.RunT(t)
 	client := redis.NewClient(&redis.Options{Addr: server.Addr()})
 	t.Cleanup(func() { _ = client.Close() })
-	return &redisServer{Miniredis: server, store: l2.New(client, l2.Options{Namespace: "ns", Settings: cfg.Settings})}
+	return &redisServer{Miniredis: server, store: new(private.With(l2.Store{}, keyspace.New(client, keyspace.Options{Namespace: "ns", Settings: cfg.Settings})))}
 }
 
 // evict removes the keys whose names end that way.
@@ -47,6 +49,8 @@ func (s *script) store() *l2.Store {
 	s.redis.SetTime(s.wallClock())
 	return s.redis.store
 }
+
+func (s *script) space() *keyspace.Space { return private.Of(s.store()) }
 
 // askRedis returns nil for an effect that is not a call to Redis.
 func (s *script) askRedis(e control.Effect) control.Input {
@@ -71,29 +75,29 @@ func (s *script) failOver() (old *redisServer) {
 	return old
 }
 
-func (s *script) head(partition int) l2.Head {
+func (s *script) head(partition int) keyspace.Head {
 	s.t.Helper()
-	var r l2.Renewal
+	var r keyspace.Renewal
 	r.Partition = partition
 	return s.peerRenews(r).Head
 }
 
-func (s *script) peerRenews(r l2.Renewal) l2.Renewed {
+func (s *script) peerRenews(r keyspace.Renewal) keyspace.Renewed {
 	s.t.Helper()
 	r.Overdue = control.RetiredFor // The peer takes over no operation.
-	renewed, err := s.store().Renew(s.t.Context(), r)
+	renewed, err := s.space().Renew(s.t.Context(), r)
 	equal(s.t, "the peer's renewal", err, nil)
 	return renewed
 }
 
 // peerRegisters gives another Strict instance a new lease.
-func (s *script) peerRegisters(name string) { s.peerRenews(l2.Renewal{Instance: name}) }
+func (s *script) peerRegisters(name string) { s.peerRenews(keyspace.Renewal{Instance: name}) }
 
 // peerVouches tells Redis that all the requests in the stream are committed.
 func (s *script) peerVouches() {
 	s.t.Helper()
 	head := s.head(0)
-	s.peerRenews(l2.Renewal{Known: l2.Known{Position: head.Position}, Vouched: s.nats.end(), Replaces: &head.Requests.Stream})
+	s.peerRenews(keyspace.Renewal{Known: keyspace.Known{Position: head.Position}, Requests: s.nats.end(), Replaces: &head.Requests.Stream})
 }
 
 // peerCommits commits in partition 0, and returns the event without publishing it.
@@ -108,9 +112,9 @@ func (s *script) peerCommitsOp(names, op string) bus.Event {
 	peer := s.cfg
 	peer.Instance = "peer"
 	e := peer.Event(change(names), control.Origin{})
-	commits, err := s.store().Invalidate(s.t.Context(), l2.Known{}, l2.Invalidation{Change: e.Change, Payload: e.Payload(), Op: op})
+	commit, err := s.store().Commit(private.With(l2.Invalidation{Change: e.Change}, &keyspace.Sender{Payload: e.Payload(), Op: op})).Do(s.t.Context())
 	equal(s.t, "the peer's commit", err, nil)
-	e.Position = commits[0].Position
+	e.Position = commit.Position
 	return e
 }
 

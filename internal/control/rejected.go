@@ -4,7 +4,7 @@ import (
 	"errors"
 	"log/slog"
 
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/keyspace"
 )
 
 // A server may never take some invalidation, for its names or its size. That must
@@ -19,7 +19,7 @@ const maxUnanswered = 3
 // reports a passing fault in the same way, and then as clears. It reports whether
 // it did. rejections counts the tries.
 func (m *Machine) retryRejected(p *partition, in Committed, sent []pendingCommit, rejections *int) bool {
-	again := refused(in.Err) || (*rejections == 0 && errors.Is(in.Err, l2.ErrHungUp))
+	again := refused(in.Err) || (*rejections == 0 && errors.Is(in.Err, keyspace.ErrHungUp))
 	if !again || *rejections == 2 || p.down != nil || m.stage >= leaving {
 		*rejections = 0
 		return false
@@ -32,12 +32,12 @@ func (m *Machine) retryRejected(p *partition, in Committed, sent []pendingCommit
 }
 
 // refused leaves out a hang-up, which a poor link causes too. That is worth one more try, but no clear yet.
-func refused(err error) bool { return l2.Rejected(err) && !errors.Is(err, l2.ErrHungUp) }
+func refused(err error) bool { return keyspace.Rejected(err) && !errors.Is(err, keyspace.ErrHungUp) }
 
 // noteOutcome counts the repayments in a row that got no verdict from Redis.
 func (r *repay) noteOutcome(err error) {
 	// After a clear has failed as well, the names get their chances again.
-	if err == nil || r.mustClear() || refused(err) || errors.Is(err, l2.ErrNoRoom) {
+	if err == nil || r.mustClear() || refused(err) || errors.Is(err, keyspace.ErrNoRoom) {
 		r.unanswered = 0
 	} else {
 		r.unanswered, r.failure = r.unanswered+1, err

@@ -7,7 +7,7 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/keyspace"
 )
 
 var (
@@ -20,7 +20,7 @@ type renewal struct {
 	rounds
 	phase renewalPhase
 	// got is the head to catch up to.
-	got l2.Renewed
+	got keyspace.Renewed
 	// replaying is the head that the log is being read up to. Live events can get
 	// there first, so the read may outlast its round.
 	replaying *coherence.Position
@@ -62,14 +62,14 @@ func (m *Machine) advanceRenewal(p *partition) {
 		return
 	}
 	r.phase, r.idle.confirms = readingHead, 0
-	ask := l2.Renewal{Known: m.Known(p.index), Condemned: r.condemned, Published: p.outbox.heard.through, Overdue: m.opPatience()}
+	ask := keyspace.Renewal{Known: m.Known(p.index), EndEpoch: r.condemned, Published: p.outbox.heard.through, Overdue: m.opPatience()}
 	// A replaced primary must not learn of progress past its own retirement, or
 	// an instance that starts on it would skip the announcement.
 	if p.history.retiredAt(p.history.epoch) == 0 {
-		ask.Vouched, ask.Replaces = m.vouch(p)
+		ask.Requests, ask.Replaces = m.vouch(p)
 	}
 	if m.cfg.Strict {
-		ask.Instance, ask.Settled, ask.Lapsed = m.cfg.Instance, m.settledRegistry(p), m.takeLapsed(p)
+		ask.Instance, ask.Complete, ask.Lapsed = m.cfg.Instance, m.completeRegistry(p), m.takeLapsed(p)
 	}
 	m.emit(ReadHead{Renewal: ask, Timeout: m.headTimeout(p)})
 }
@@ -129,10 +129,10 @@ func (in LogRead) step(m *Machine) {
 	r := &p.renewal
 	head := *r.replaying
 	r.replaying = nil
-	if l2.Rejected(in.Err) && head.Epoch == p.history.epoch && p.history.applied.through < head.Seq {
+	if keyspace.Rejected(in.Err) && head.Epoch == p.history.epoch && p.history.applied.through < head.Seq {
 		m.skipEvents(p, head.Seq, "Redis refuses to read the log: "+in.Err.Error())
 	}
-	if l2.Rejected(in.Err) {
+	if keyspace.Rejected(in.Err) {
 		return
 	}
 	if in.Err != nil && r.phase == catchingUp {
@@ -175,7 +175,7 @@ func (m *Machine) caughtUp(p *partition) {
 		m.renewalFailed(p, errSlow, true)
 		return
 	}
-	r.phase, r.got = resting, l2.Renewed{}
+	r.phase, r.got = resting, keyspace.Renewed{}
 	m.finish(&r.rounds)
 	m.setDown(p, nil)
 }
@@ -184,7 +184,7 @@ func (m *Machine) caughtUp(p *partition) {
 // or by a pause, gets a second try.
 func (m *Machine) renewalFailed(p *partition, err error, outdated bool) {
 	r := &p.renewal
-	r.phase, r.got, r.idle = resting, l2.Renewed{}, idleness{}
+	r.phase, r.got, r.idle = resting, keyspace.Renewed{}, idleness{}
 	if !outdated || !m.repeat(&r.rounds) {
 		m.finish(&r.rounds)
 		m.setDown(p, err)

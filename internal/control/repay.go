@@ -7,8 +7,8 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/split"
-	"github.com/knell/knell/l2"
 )
 
 // repay commits a partition's debts. A request is left to its committer at first,
@@ -38,13 +38,13 @@ const maxGrowth = 3
 
 // pendingCommit is one run of the invalidation script.
 type pendingCommit struct {
-	l2.Invalidation
+	keyspace.Invalidation
 	relayed bool
 }
 
 func (m *Machine) prepare(c coherence.Change, relayed bool) pendingCommit {
 	e := bus.Event{Change: c, Relayed: relayed}
-	return pendingCommit{l2.Invalidation{Change: c, Payload: e.Payload()}, relayed}
+	return pendingCommit{keyspace.Invalidation{Change: c, Payload: e.Payload()}, relayed}
 }
 
 // reviewDebts decides, by a head that has just been read, which debts others
@@ -169,7 +169,7 @@ func (m *Machine) planRepayment(p *partition) {
 		next.FirstRequest, next.Through.Stream = max(placed[0].first, told.Seq+1), s.consumed.Stream
 		r.todo = append(r.todo, next)
 	}
-	r.todo[len(r.todo)-1].Through, r.requests = l2.Progress{Stream: s.consumed.Stream, Seq: through, Time: s.consumed.Time}, len(placed)
+	r.todo[len(r.todo)-1].Through, r.requests = keyspace.Progress{Stream: s.consumed.Stream, Seq: through, Time: s.consumed.Time}, len(placed)
 }
 
 // oldestPart sorts debts by their places in the stream, and returns how many of them
@@ -202,7 +202,7 @@ func (m *Machine) repaid(p *partition, in Committed) {
 		return
 	}
 	for i, c := range in.Commits {
-		if c.Status == l2.Skipped { // Another committer was first, and may have taken only some.
+		if c.Status == keyspace.Skipped { // Another committer was first, and may have taken only some.
 			r.todo, r.paying, r.requests = nil, r.paying[:len(r.paying)-r.requests], 0
 		}
 		if sent[i].FirstRequest != 0 && c.Head.Epoch == p.history.epoch {
@@ -210,7 +210,7 @@ func (m *Machine) repaid(p *partition, in Committed) {
 			m.compareStreams(p)
 		}
 		// Neither a new epoch nor another's clear can be taken from such a reply.
-		if c.Status == l2.Skipped && (c.Head.Epoch != p.history.epoch || p.ledger.heard.holes > 0) {
+		if c.Status == keyspace.Skipped && (c.Head.Epoch != p.history.epoch || p.ledger.heard.holes > 0) {
 			r.urgent, r.ripe, m.stream.assigned = 0, 0, 0
 			m.want(&p.renewal.rounds)
 		}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/split"
 	"github.com/knell/knell/l2"
 )
@@ -122,7 +123,7 @@ func (m *Machine) announce(p *partition, retired coherence.Epoch) {
 	}
 }
 
-func (m *Machine) lookForUnpublished(p *partition, head l2.Head) {
+func (m *Machine) lookForUnpublished(p *partition, head keyspace.Head) {
 	p.outbox.head = head.Seq
 	p.outbox.heard.skip(head.Published())
 	p.outbox.prune()
@@ -176,7 +177,7 @@ func (m *Machine) advanceOutbox(p *partition) {
 
 func (m *Machine) republishLogged(p *partition, in LogRead) {
 	switch o := &p.outbox; {
-	case l2.Rejected(in.Err):
+	case keyspace.Rejected(in.Err):
 		o.busy, o.check = false, m.next() // The next check paces the next try.
 	case in.Err != nil:
 		o.busy = false

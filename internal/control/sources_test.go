@@ -7,7 +7,7 @@ import (
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/internal/follow"
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/keyspace"
 )
 
 var followMain = control.Follow{Source: "main", MaxLag: 2 * time.Second, Until: coherence.Forever}
@@ -15,8 +15,8 @@ var followMain = control.Follow{Source: "main", MaxLag: 2 * time.Second, Until: 
 // peerProves writes a proof from that long ago.
 func (s *script) peerProves(age time.Duration) {
 	s.t.Helper()
-	proof := l2.Proof{Epoch: s.head(0).Epoch, Time: s.wallClock().Add(-age).UnixMicro()}
-	equal(s.t, "the peer's proof", s.store().WriteProof(s.t.Context(), "main", proof), nil)
+	proof := keyspace.Proof{Epoch: s.head(0).Epoch, Time: s.wallClock().Add(-age).UnixMicro()}
+	equal(s.t, "the peer's proof", s.space().WriteProof(s.t.Context(), "main", proof), nil)
 }
 
 func TestProofCountsOnlyAfterALaterRenewal(t *testing.T) {
@@ -30,7 +30,7 @@ func TestProofCountsOnlyAfterALaterRenewal(t *testing.T) {
 
 func TestProofFromAnotherEpochCountsForNothing(t *testing.T) {
 	s := opened(t, withoutNATS)
-	equal(t, "the proof", s.store().WriteProof(t.Context(), "main", l2.Proof{Epoch: 7, Time: s.wallClock().UnixMicro()}), nil)
+	equal(t, "the proof", s.space().WriteProof(t.Context(), "main", keyspace.Proof{Epoch: 7, Time: s.wallClock().UnixMicro()}), nil)
 	s.step(followMain)
 	s.wait(2 * time.Second).givesNo("proved")
 }

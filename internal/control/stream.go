@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/keyspace"
 )
 
 const (
@@ -266,6 +266,6 @@ func (m *Machine) interrupt() {
 }
 
 // end returns a point that the stream has reached.
-func (s *stream) end() l2.Progress {
-	return l2.Progress{Stream: s.consumed.Stream, Seq: max(s.info.Last, s.newest.seq), Time: max(s.info.LastTime, s.latest)}
+func (s *stream) end() keyspace.Progress {
+	return keyspace.Progress{Stream: s.consumed.Stream, Seq: max(s.info.Last, s.newest.seq), Time: max(s.info.LastTime, s.latest)}
 }

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/keyspace"
 )
 
 // maxInstances bounds what is remembered of other instances.
@@ -26,25 +26,25 @@ type suspect struct {
 
 // completeAt returns the time from which no lease can be missing from r. Leases
 // in a registry that was lost began before this one was made.
-func (m *Machine) completeAt(p *partition, r l2.Registry) coherence.Instant {
+func (m *Machine) completeAt(p *partition, r keyspace.Registry) coherence.Instant {
 	if r.ID != p.registry.id || r.ID == "" {
 		p.registry.id, p.registry.firstSeen = r.ID, m.now
 	}
-	if r.Settled && r.ID != "" {
+	if r.Complete && r.ID != "" {
 		return m.now
 	}
 	return p.registry.firstSeen.Add(m.cfg.MaxStaleness)
 }
 
-// settledRegistry returns the registry's id if it has been known for a whole lease.
-func (m *Machine) settledRegistry(p *partition) string {
+// completeRegistry returns the registry's id if it has been known for a whole lease.
+func (m *Machine) completeRegistry(p *partition) string {
 	if m.now.Sub(p.registry.firstSeen) < m.cfg.MaxStaleness {
 		return ""
 	}
 	return p.registry.id
 }
 
-func (m *Machine) sampleRegistry(p *partition, r l2.Registry) {
+func (m *Machine) sampleRegistry(p *partition, r keyspace.Registry) {
 	m.completeAt(p, r)
 	m.suspect(p, r.Leases, m.now)
 }
@@ -104,7 +104,7 @@ func (m *Machine) acknowledge(sender string, pos coherence.Position) {
 	}
 }
 
-func (m *Machine) expectAcks(p *partition, c l2.Commit, pieces []piece) {
+func (m *Machine) expectAcks(p *partition, c keyspace.Commit, pieces []piece) {
 	a := &m.acks
 	wait := &ackWait{Position: c.Position, pending: c.Registry.Leases, committed: m.now, complete: m.completeAt(p, c.Registry)}
 	maps.DeleteFunc(wait.pending, func(instance, token string) bool {

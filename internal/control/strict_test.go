@@ -6,7 +6,7 @@ import (
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/control"
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/keyspace"
 )
 
 // withPeers returns a Strict script with a complete registry, in which these have just renewed.
@@ -28,7 +28,7 @@ func (s *script) peerAcks(name string) outcome {
 
 func (s *script) registered(name string) bool {
 	s.t.Helper()
-	_, found := s.peerRenews(l2.Renewal{Instance: "observer"}).Registry.Leases[name]
+	_, found := s.peerRenews(keyspace.Renewal{Instance: "observer"}).Registry.Leases[name]
 	return found
 }
 

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/keyspace"
 )
 
 const (
@@ -82,7 +82,7 @@ func (m *Machine) advanceVouching(s *source) {
 	}
 	if clock := &m.parts[0].renewal.clock; m.parts[0].down == nil && clock.epoch != 0 {
 		s.written, s.writing = s.inRedis, true
-		m.emit(WriteProof{Source: s.Name, Proof: l2.Proof{Epoch: clock.epoch, Time: clock.reading.Add(s.inRedis.Sub(clock.answeredAt)).UnixMicro()}})
+		m.emit(WriteProof{Source: s.Name, Proof: keyspace.Proof{Epoch: clock.epoch, Time: clock.reading.Add(s.inRedis.Sub(clock.answeredAt)).UnixMicro()}})
 	}
 }
 

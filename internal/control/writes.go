@@ -10,8 +10,8 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/split"
-	"github.com/knell/knell/l2"
 )
 
 const (
@@ -88,10 +88,10 @@ func (in Wrote) step(m *Machine) {
 	if w == nil {
 		return
 	}
-	p, sent := m.parts[in.Commit.Position.Partition], pendingCommit{Invalidation: l2.Invalidation{Change: in.Change, Payload: in.Payload}}
+	p, sent := m.parts[in.Commit.Position.Partition], pendingCommit{Invalidation: keyspace.Invalidation{Change: in.Change, Payload: in.Payload}}
 	w.open++
 	w.uncommitted++
-	m.written(p, []piece{{Change: in.Change, w: w}}, []pendingCommit{sent}, Committed{Commits: []l2.Commit{in.Commit}})
+	m.written(p, []piece{{Change: in.Change, w: w}}, []pendingCommit{sent}, Committed{Commits: []keyspace.Commit{in.Commit}})
 	m.release(w)
 }
 
@@ -177,17 +177,17 @@ func (m *Machine) advanceCommits(p *partition) {
 type packed struct {
 	changes []coherence.Change
 	origin  Origin
-	as      []l2.Invalidation
+	as      []keyspace.Invalidation
 }
 
 // pack does its work once for the partitions that get the same tags at the same time.
-func (m *Machine) pack(changes []coherence.Change, origin Origin) []l2.Invalidation {
+func (m *Machine) pack(changes []coherence.Change, origin Origin) []keyspace.Invalidation {
 	last := &m.writes.packed
 	if last.origin != origin || !slices.EqualFunc(last.changes, changes, sameChange) {
 		*last = packed{changes: changes, origin: origin}
 		for _, change := range split.Chunks(changes...) {
 			e := m.cfg.Event(change, origin)
-			last.as = append(last.as, l2.Invalidation{Change: change, Payload: e.Payload()})
+			last.as = append(last.as, keyspace.Invalidation{Change: change, Payload: e.Payload()})
 		}
 	}
 	return last.as
@@ -198,7 +198,7 @@ func sameChange(a, b coherence.Change) bool {
 }
 
 func (m *Machine) commit(p *partition, lane Lane, commits []pendingCommit) {
-	invs := make([]l2.Invalidation, len(commits))
+	invs := make([]keyspace.Invalidation, len(commits))
 	for i, c := range commits {
 		invs[i] = c.Invalidation
 	}
@@ -225,7 +225,7 @@ func (m *Machine) committed(p *partition, sent []pendingCommit, in Committed) er
 		if p.history.retiredAt(c.Head.Epoch) != 0 {
 			return errRetired
 		}
-		if c.Status == l2.Committed {
+		if c.Status == keyspace.Committed {
 			e := bus.Event{Position: c.Position, Change: sent[i].Change, Relayed: sent[i].relayed}
 			m.apply(p, &e, 0)
 			m.post(p, ownEvent{e.Position, e.Change, sent[i].Payload, m.now})

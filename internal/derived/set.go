@@ -5,11 +5,11 @@ import (
 	"sync/atomic"
 
 	"github.com/knell/knell/internal/follow"
+	"github.com/knell/knell/internal/keyspace"
 
 	"github.com/knell/knell/internal/limits"
 
 	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/tagindex"
 )
 
 const (
@@ -174,7 +174,7 @@ func (s *Set) Shareable(entries int) bool {
 
 // Claims returns, for each partition, the inputs of a shareable set with the latest
 // positions at which the instance knows the verdict to hold. Redis checks the rest.
-func (s *Set) Claims() (byPartition [][]tagindex.Inputs, verdict coherence.Verdict) {
+func (s *Set) Claims() (byPartition [][]keyspace.Inputs, verdict coherence.Verdict) {
 	settled := make([]coherence.Ticket, len(s.homes))
 	for i, p := range s.homes {
 		settled[i] = s.table.Guard.Settled(p.index)
@@ -182,13 +182,13 @@ func (s *Set) Claims() (byPartition [][]tagindex.Inputs, verdict coherence.Verdi
 	if verdict, _ = s.Judge(); verdict == coherence.Dead {
 		return nil, verdict
 	}
-	byPartition = make([][]tagindex.Inputs, len(s.homes))
+	byPartition = make([][]keyspace.Inputs, len(s.homes))
 	for _, l := range s.links {
 		home := slices.Index(s.homes, l.home)
 		claims, at := &byPartition[home], settled[home].Join(l.basis).Position
-		i := slices.IndexFunc(*claims, func(c tagindex.Inputs) bool { return c.Position == at })
+		i := slices.IndexFunc(*claims, func(c keyspace.Inputs) bool { return c.Position == at })
 		if i < 0 {
-			i, *claims = len(*claims), append(*claims, tagindex.Inputs{Position: at})
+			i, *claims = len(*claims), append(*claims, keyspace.Inputs{Position: at})
 		}
 		switch c := &(*claims)[i]; l.kind {
 		case keyName:
@@ -205,7 +205,7 @@ func (s *Set) Claims() (byPartition [][]tagindex.Inputs, verdict coherence.Verdi
 
 // Restore returns the set of an entry from L2. bases has, for each of its inputs,
 // that of the read which found them alive.
-func (t *Table) Restore(inputs []tagindex.Inputs, bases []coherence.Basis, fresh coherence.Instant, bounds ...follow.Bound) *Set {
+func (t *Table) Restore(inputs []keyspace.Inputs, bases []coherence.Basis, fresh coherence.Instant, bounds ...follow.Bound) *Set {
 	if len(inputs) == 0 {
 		return nil
 	}

@@ -3,8 +3,8 @@ package engine
 import (
 	"sync/atomic"
 
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/misses"
-	"github.com/knell/knell/l2"
 )
 
 // The fill lock is only given if L2 holds what its taker has read. So while L2 keeps
@@ -43,7 +43,7 @@ func (s *steps[K, V]) assumeMissing(f *flight[K, V]) bool {
 
 // testedBy reports whether a lock's reply can stand in for the read. A head that has gone
 // back cannot: only a read makes the instance look for a new epoch.
-func (l *keyLoad[K, V]) testedBy(got *l2.Locked, err error) bool {
+func (l *keyLoad[K, V]) testedBy(got *keyspace.Locked, err error) bool {
 	_, sameEpoch := l.read.Ticket.At(got.Head.Position)
-	return err == nil && (got.Status != l2.Held || sameEpoch)
+	return err == nil && (got.Status != keyspace.Held || sameEpoch)
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/loads"
 	"github.com/knell/knell/l2"
 )
@@ -18,7 +19,7 @@ const (
 
 // Safety never rests on a fill lock, so a flight that cannot ask for one just loads.
 func (s *steps[K, V]) Lock(ctx context.Context, flights []*flight[K, V], force bool) []loads.Lock {
-	calls, locks := make([]instance.Call[l2.Locked], len(flights)), make([]loads.Lock, len(flights))
+	calls, locks := make([]instance.Call[keyspace.Locked], len(flights)), make([]loads.Lock, len(flights))
 	for i, f := range flights {
 		l := f.Data
 		l.hold.Release()
@@ -32,7 +33,7 @@ func (s *steps[K, V]) Lock(ctx context.Context, flights []*flight[K, V], force b
 		l := f.Data
 		if l.read != nil {
 			// The claim must be a head read before the load, which any earlier one is.
-			l.claim = l.read.Head.Claim()
+			l.claim = l.read.Claim()
 		}
 		if l.locked {
 			switch got, err := calls[i].Wait(ctx); {
@@ -40,11 +41,11 @@ func (s *steps[K, V]) Lock(ctx context.Context, flights []*flight[K, V], force b
 				s.in.Hold(l.name, l.writer, 0)
 				locks[i], l.locked = loads.Changed, false
 			case err != nil:
-			case got.Status == l2.Held:
-				l.claim = got.Head.Claim()
-			case got.Status == l2.Changed && force && !l.assumed:
+			case got.Status == keyspace.Held:
+				l.claim = l2.Claim{Position: got.Head.Position, Began: got.Head.Writes}
+			case got.Status == keyspace.Changed && force && !l.assumed:
 				l.read, l.locked = nil, false
-			case got.Status == l2.Changed:
+			case got.Status == keyspace.Changed:
 				locks[i], l.locked = loads.Changed, false
 			default:
 				if l.holder == "" {
@@ -74,7 +75,7 @@ func (s *steps[K, V]) Watch(ctx context.Context, flights []*flight[K, V]) []load
 	return locks
 }
 
-func busy(holder l2.Holder) loads.Lock {
+func busy(holder keyspace.Holder) loads.Lock {
 	if holder.Blocked {
 		return loads.Blocked
 	}

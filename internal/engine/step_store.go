@@ -10,6 +10,8 @@ import (
 	"github.com/knell/knell/internal/derived"
 	"github.com/knell/knell/internal/entries"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/keyspace"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/l2"
 	"github.com/knell/knell/negcache"
 )
@@ -90,7 +92,7 @@ func (c *Cache[K, V]) prepare(l *keyLoad[K, V]) fill[K, V] {
 		if f.erases = got.Absent; f.erases {
 			c.store.Remove(l.id) // A stale value must not outlive the news that it is gone.
 		}
-		if f.erases && l.read != nil && l.read.Seen() != 0 {
+		if f.erases && l.read != nil && keyspace.WriteIn(l.read.Head.Epoch, l.read.Entry.Version) != 0 {
 			f.cached, f.record = true, &l2.Record{Absent: true, Fingerprint: c.fingerprint, Grace: time.Millisecond}
 		}
 		return f
@@ -205,13 +207,14 @@ func (c *Cache[K, V]) addInputs(f *fill[K, V], pinned instance.Pinned) bool {
 	if f.erases || f.result.Inputs == nil {
 		return true
 	}
-	if f.record.Inputs = pinned.Inputs; pinned.Expired {
+	if pinned.Expired {
 		f.record.TTL = 0
 	}
-	f.record.Follows = pinned.Follows
+	d := keyspace.Derivation{Inputs: pinned.Inputs, Follows: pinned.Follows}
 	if fresh := f.result.Inputs.Fresh(); fresh != coherence.Forever {
-		f.record.InputsFresh = c.in.RedisTime(f.partition, fresh)
+		d.Fresh = c.in.RedisTime(f.partition, fresh)
 	}
+	*f.record = private.With(*f.record, d)
 	return pinned.Status == l2.Stored && f.record.TTL+f.record.Grace > 0
 }
 

@@ -85,7 +85,7 @@ func (in *Instance) stepAndUnlock(mayBlock bool, inputs ...control.Input) {
 		}
 	}
 	if len(later.calls) > 0 {
-		for _, trip := range redisio.Group(later.calls, in.store.Server) {
+		for _, trip := range redisio.Group(later.calls, in.space.Server) {
 			in.callRedis(trip, now)
 		}
 	}
@@ -190,7 +190,7 @@ func (in *Instance) callRedis(trip redisio.Trip, asked coherence.Instant) {
 			if head, ok := reply.(control.HeadRead); ok && head.Err == nil {
 				in.parts[head.Partition].clock.observe(head.Now, asked, in.Clock.Now())
 			} else if ok && in.ctx.Err() == nil {
-				in.store.Rediscover(in.ctx)
+				in.space.Rediscover(in.ctx)
 			}
 		}
 		return replies

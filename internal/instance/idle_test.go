@@ -14,6 +14,8 @@ import (
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/keyspace"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/internal/testkit/testenv"
 	"github.com/knell/knell/l2"
 )
@@ -109,8 +111,8 @@ func TestIdleInstanceFinishesAnOperationThatItsSenderLeft(t *testing.T) {
 			in := startIdler(t, own)
 			in.rests(t)
 			e := bus.Event{Change: coherence.Change{Tags: []string{"brand:7"}}}
-			_, err := l2.New(rdb, l2.Options{Namespace: "shop", Settings: settings}).
-				Invalidate(t.Context(), l2.Known{}, l2.Invalidation{Change: e.Change, Payload: e.Payload(), Op: "left"})
+			store := private.With(l2.Store{}, keyspace.New(rdb, keyspace.Options{Namespace: "shop", Settings: settings}))
+			_, err := store.Commit(private.With(l2.Invalidation{Change: e.Change}, &keyspace.Sender{Payload: e.Payload(), Op: "left"})).Do(t.Context())
 			must(t, err)
 			testenv.Eventually(t, "partition 0's event", func() bool { return in.tagStrikes.Load() == 1 })
 

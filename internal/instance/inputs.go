@@ -8,8 +8,8 @@ import (
 	"github.com/knell/knell/internal/batch"
 	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/internal/derived"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/l2"
-	"github.com/knell/knell/tagindex"
 )
 
 // namesPerWeight makes a batch of scripts or checks hold some thousands of names.
@@ -21,10 +21,10 @@ type inputsCheck struct {
 	ticket coherence.Ticket
 	doubts control.Doubts
 	// call is nil if the partition cannot be read.
-	call *batch.Call[tagindex.Inputs, outcome[l2.Checked]]
+	call *batch.Call[keyspace.Inputs, outcome[keyspace.Checked]]
 }
 
-// checkInputs settles reads that are Unchecked, all in one round trip. One stays so
+// checkInputs judges reads that are Unchecked, all in one round trip. One stays so
 // if none of its inputs is known to be dead, and some cannot be trusted.
 func (in *Instance) checkInputs(ctx context.Context, reads []*Read) {
 	checks, trusted := make([][]inputsCheck, len(reads)), make(map[int]bool)
@@ -34,7 +34,7 @@ func (in *Instance) checkInputs(ctx context.Context, reads []*Read) {
 			checks[i] = []inputsCheck{{}}
 			continue
 		}
-		for _, inputs := range r.Entry.Inputs {
+		for _, inputs := range r.Derivation().Inputs {
 			var c inputsCheck
 			if inputs.Partition < len(in.parts) {
 				c.p = in.parts[inputs.Partition]
@@ -50,14 +50,14 @@ func (in *Instance) checkInputs(ctx context.Context, reads []*Read) {
 		}
 	}
 	for i, r := range reads {
-		in.settle(ctx, r, checks[i])
+		in.awaitChecks(ctx, r, checks[i])
 	}
 }
 
 // followInputs reports whether the bounds of an entry's inputs hold. This instance
 // may have none of their caches.
 func (in *Instance) followInputs(ctx context.Context, w *Patience, r *Read) bool {
-	for _, f := range r.Entry.Follows {
+	for _, f := range r.Derivation().Follows {
 		bound, err := in.Follow(f.Source, f.MaxLag)
 		if err != nil || !in.Within(ctx, w, bound) {
 			return false
@@ -67,8 +67,8 @@ func (in *Instance) followInputs(ctx context.Context, w *Patience, r *Read) bool
 	return true
 }
 
-func (in *Instance) settle(ctx context.Context, r *Read, checks []inputsCheck) {
-	var results []l2.Checked
+func (in *Instance) awaitChecks(ctx context.Context, r *Read, checks []inputsCheck) {
+	var results []keyspace.Checked
 	for i, c := range checks {
 		if c.call == nil {
 			continue
@@ -79,11 +79,11 @@ func (in *Instance) settle(ctx context.Context, r *Read, checks []inputsCheck) {
 			continue
 		}
 		if checked.Verdict == coherence.Dead {
-			r.Settle([]l2.Checked{checked})
+			r.Input = derived.Judge(&r.Reading, checked)
 			return
 		}
 		ticket, sameEpoch := c.ticket.At(checked.Head.Position)
-		if !sameEpoch || c.p.doubtedInputs(c.doubts, r.Entry.Inputs[i], checked.Head) {
+		if !sameEpoch || c.p.doubtedInputs(c.doubts, r.Derivation().Inputs[i], checked.Head) {
 			continue
 		}
 		if checked.Verdict == coherence.Expired {
@@ -92,11 +92,11 @@ func (in *Instance) settle(ctx context.Context, r *Read, checks []inputsCheck) {
 		results, r.inputBases = append(results, checked), append(r.inputBases, ticket.Basis())
 	}
 	if len(results) == len(checks) {
-		r.Settle(results)
+		r.Input = derived.Judge(&r.Reading, results...)
 	}
 }
 
-func (p *partition) doubtedInputs(doubts control.Doubts, inputs tagindex.Inputs, head l2.Head) bool {
+func (p *partition) doubtedInputs(doubts control.Doubts, inputs keyspace.Inputs, head keyspace.Head) bool {
 	if doubts.None() {
 		return false
 	}
@@ -108,18 +108,18 @@ func (p *partition) doubtedInputs(doubts control.Doubts, inputs tagindex.Inputs,
 // InputsOf returns what a live entry depends on, or nil.
 func (in *Instance) InputsOf(r *Read) *derived.Set {
 	fresh := coherence.Forever
-	if r.Entry.InputsFresh != 0 {
-		fresh = in.Deadline(r.Head.Partition, r.Entry.InputsFresh)
+	if r.Derivation().Fresh != 0 {
+		fresh = in.Deadline(r.Head.Partition, r.Derivation().Fresh)
 	}
-	return in.Inputs.Restore(r.Entry.Inputs, r.inputBases, fresh, r.inputBounds...)
+	return in.Inputs.Restore(r.Derivation().Inputs, r.inputBases, fresh, r.inputBounds...)
 }
 
 // Pinned is the result of [Instance.Pin].
 type Pinned struct {
 	Status l2.FillStatus
 	// These are set if the status is Stored. Inputs and Follows go in the entry's record.
-	Inputs  []tagindex.Inputs
-	Follows []l2.Follow
+	Inputs  []keyspace.Inputs
+	Follows []keyspace.Follow
 	Expired bool
 }
 
@@ -133,22 +133,22 @@ func (in *Instance) Pin(ctx context.Context, set *derived.Set, ttl time.Duration
 	if verdict == coherence.Dead {
 		return Pinned{Status: l2.Refused}, nil
 	}
-	calls := make([]Call[l2.Pinned], len(claims))
+	calls := make([]Call[keyspace.Pinned], len(claims))
 	for i, c := range claims {
 		names := 0
 		for _, claim := range c {
 			names += claim.Names().Len()
 		}
-		calls[i] = submit(in.parts[c[0].Partition], in.store.Pin(c, ttl+in.opts.Timeout), 1+names/namesPerWeight)
+		calls[i] = submit(in.parts[c[0].Partition], in.space.Pin(c, ttl+in.opts.Timeout), 1+names/namesPerWeight)
 	}
 	out := Pinned{Status: l2.Stored, Expired: verdict == coherence.Expired}
 	for _, b := range set.Bounds() {
-		out.Follows = append(out.Follows, l2.Follow{Source: b.Name, MaxLag: b.MaxLag})
+		out.Follows = append(out.Follows, keyspace.Follow{Source: b.Name, MaxLag: b.MaxLag})
 	}
 	for _, call := range calls {
 		pinned, err := call.Wait(ctx)
-		if err != nil || pinned.Status != l2.Stored {
-			return Pinned{Status: pinned.Status}, err
+		if status := l2.FillStatus(pinned.Status); err != nil || status != l2.Stored {
+			return Pinned{Status: status}, err
 		}
 		out.Inputs = append(out.Inputs, pinned.Inputs)
 	}

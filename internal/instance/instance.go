@@ -19,9 +19,11 @@ import (
 	"github.com/knell/knell/internal/batch"
 	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/internal/derived"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/poll"
 	"github.com/knell/knell/internal/presence"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/l2"
 )
 
@@ -44,8 +46,9 @@ type Instance struct {
 	opts  Options
 	cfg   control.Config
 	log   *slog.Logger
-	store *l2.Store   // nil in a lone process
-	bus   *natsio.Bus // nil without NATS
+	store *l2.Store       // nil in a lone process
+	space *keyspace.Space // the store's
+	bus   *natsio.Bus     // nil without NATS
 	parts []*partition
 
 	driver
@@ -85,10 +88,11 @@ func New(ctx context.Context, opts Options) (*Instance, error) {
 	// A lone process's machine has no partitions, and only keeps count.
 	if opts.Redis != nil {
 		in.cfg.Settings = opts.Settings
-		in.store = l2.New(opts.Redis, l2.Options{
+		in.space = keyspace.New(opts.Redis, keyspace.Options{
 			Namespace: opts.Namespace, Settings: opts.Settings, Tombstones: opts.tuning.Tombstones, LogBytes: opts.tuning.LogBytes,
 			NoTagIndex: opts.NoTagIndex, Examined: in.reportTraits,
 		})
+		in.store = new(private.With(l2.Store{}, in.space))
 		if err := in.examine(ctx); err != nil {
 			return nil, err
 		}
@@ -117,14 +121,14 @@ func (in *Instance) examine(ctx context.Context) error {
 	if in.opts.StartDegraded {
 		return nil
 	}
-	_, err := batch.Do(ctx, in.opts.Timeout, func(ctx context.Context) (l2.Traits, error) { return in.store.Examine(ctx, 0) })
+	_, err := batch.Do(ctx, in.opts.Timeout, func(ctx context.Context) (keyspace.Traits, error) { return in.space.Examine(ctx, 0) })
 	if err != nil {
 		return unavailable(ctx, err)
 	}
 	return nil
 }
 
-func (in *Instance) reportTraits(t l2.Traits) {
+func (in *Instance) reportTraits(t keyspace.Traits) {
 	for _, w := range t.Weaknesses() {
 		in.log.Warn("weaker on this Redis: "+w.What, "remedy", w.Remedy)
 	}

@@ -6,7 +6,7 @@ import (
 	"errors"
 	"sync"
 
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/keyspace"
 )
 
 // outcome is one call's share of a batch.
@@ -24,9 +24,9 @@ func isolating[In, Out any](exec func(context.Context, ...In) ([]Out, error)) fu
 	var fill func(context.Context, []In, []outcome[Out])
 	fill = func(ctx context.Context, ins []In, outs []outcome[Out]) {
 		values, err := exec(ctx, ins...)
-		if len(ins) > 1 && l2.Rejected(err) {
+		if len(ins) > 1 && keyspace.Rejected(err) {
 			size := (len(ins) + 1) / 2
-			if errors.Is(err, l2.ErrHungUp) {
+			if errors.Is(err, keyspace.ErrHungUp) {
 				size = 1
 			}
 			var parts sync.WaitGroup

@@ -5,6 +5,7 @@ import (
 	"context"
 	"slices"
 
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/l2"
 )
@@ -48,7 +49,7 @@ func (in *Instance) List(ctx context.Context, f Filter, at Cursor, count int) (p
 		return page, err
 	}
 	type step struct {
-		l2.Members
+		keyspace.Members
 		readings []l2.Reading
 		sizes    []int
 	}
@@ -57,10 +58,10 @@ func (in *Instance) List(ctx context.Context, f Filter, at Cursor, count int) (p
 		if f.Tag != "" && !in.opts.NoTagIndex {
 			s.Members, err = p.members(ctx, f.Tag, at.Offset, count)
 		} else {
-			s.Keys, s.Next, err = in.store.Scan(ctx, p.index, cmp.Or(f.Glob, "*"), at.Offset, count)
+			s.Keys, s.Next, err = in.space.Scan(ctx, p.index, cmp.Or(f.Glob, "*"), at.Offset, count)
 		}
 		if err == nil && len(s.Keys) > 0 {
-			s.readings, s.sizes, err = in.store.Survey(ctx, p.index, s.Keys)
+			s.readings, s.sizes, err = in.store.Stat(ctx, s.Keys...)
 		}
 		return s, err
 	})
@@ -87,15 +88,15 @@ func (in *Instance) List(ctx context.Context, f Filter, at Cursor, count int) (p
 	return page, nil
 }
 
-func (p *partition) members(ctx context.Context, tag string, cursor uint64, count int) (l2.Members, error) {
-	return p.in.store.Members(ctx, p.index, tag, cursor, count, p.in.RedisTime(p.index, p.in.Clock.Now()))
+func (p *partition) members(ctx context.Context, tag string, cursor uint64, count int) (keyspace.Members, error) {
+	return p.in.space.Members(ctx, p.index, tag, cursor, count, p.in.RedisTime(p.index, p.in.Clock.Now()))
 }
 
 // Indexed counts the unexpired rows of a tag's index, in logarithmic time. Rows
 // outlive keys that are invalidated by name.
 func (in *Instance) Indexed(ctx context.Context, tag string) (total int, err error) {
 	for _, p := range in.parts {
-		m, err := guarded(ctx, p, func(ctx context.Context) (l2.Members, error) { return p.members(ctx, tag, 0, 1) })
+		m, err := guarded(ctx, p, func(ctx context.Context) (keyspace.Members, error) { return p.members(ctx, tag, 0, 1) })
 		if err != nil {
 			return 0, err
 		}

@@ -16,11 +16,11 @@ import (
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
 	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/presence"
 	"github.com/knell/knell/internal/streams"
-	"github.com/knell/knell/l2"
 )
 
 const (
@@ -77,7 +77,7 @@ func (o *Options) complete(ctx context.Context) error {
 	}
 	o.Timeout = cmp.Or(o.Timeout, defaultTimeout)
 	o.MaxStaleness = cmp.Or(o.MaxStaleness, defaultMaxStaleness)
-	o.Partitions = cmp.Or(o.Partitions, l2.DefaultPartitions(o.Redis))
+	o.Partitions = cmp.Or(o.Partitions, keyspace.DefaultPartitions(o.Redis))
 	if err := o.validate(); err != nil {
 		return err
 	}
@@ -113,14 +113,14 @@ func (o *Options) validate() error {
 	case len(o.Name) > 256:
 		return limits.Invalidf("Name: %d bytes, over the limit of 256", len(o.Name))
 	}
-	return errors.Join(limits.CheckNamespace(o.Namespace), limits.CheckDomain(o.JetStreamDomain), o.Validate(), l2.CheckClient(o.Redis))
+	return errors.Join(limits.CheckNamespace(o.Namespace), limits.CheckDomain(o.JetStreamDomain), o.Validate(), keyspace.CheckClient(o.Redis))
 }
 
 // reconcile holds the settings against those recorded in Redis. It comes before
 // anything is made, so that a client that is refused leaves nothing behind.
 func (o *Options) reconcile(ctx context.Context) error {
 	recorded, err := o.recorded(ctx, func(ctx context.Context) (coherence.Settings, bool, error) {
-		return l2.RecordedSettings(ctx, o.Redis, o.Namespace)
+		return keyspace.RecordedSettings(ctx, o.Redis, o.Namespace)
 	})
 	if err != nil && (!o.StartDegraded || control.Refuses(err)) {
 		return unavailable(ctx, err)

@@ -7,11 +7,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/knell/knell/tagindex"
-
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
 	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/internal/keyspace"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/l2"
 )
 
@@ -22,10 +22,10 @@ type partition struct {
 	index   int
 	clock   redisClock
 	reads   *batch.Queue[l2.Query, outcome[l2.Reading]]
-	checks  *batch.Queue[tagindex.Inputs, outcome[l2.Checked]]
-	holders *batch.Queue[string, outcome[l2.Holder]]
-	scripts *batch.Queue[l2.Invocation, outcome[l2.Reply]]
-	// untidy has tags whose indexes are due for [l2.Store.Tidy].
+	checks  *batch.Queue[keyspace.Inputs, outcome[keyspace.Checked]]
+	holders *batch.Queue[string, outcome[keyspace.Holder]]
+	scripts *batch.Queue[keyspace.Invocation, outcome[keyspace.Reply]]
+	// untidy has tags whose indexes are due for [keyspace.Space.Tidy].
 	untidy *batch.Queue[string, struct{}]
 	// tidyTurns counts those in a row that found nothing to do.
 	tidyTurns atomic.Int64
@@ -37,16 +37,16 @@ const batchWeight = 128
 func newPartition(in *Instance, index int) *partition {
 	p, queue := &partition{in: in, index: index}, batch.Options{Workers: 2, Size: batchWeight, Timeout: in.opts.Timeout}
 	p.reads = batch.New(queue, isolating(func(ctx context.Context, queries ...l2.Query) ([]l2.Reading, error) {
-		return in.store.Read(ctx, index, queries...)
+		return in.store.Read(ctx, queries...)
 	}))
-	p.checks = batch.New(queue, isolating(func(ctx context.Context, inputs ...tagindex.Inputs) ([]l2.Checked, error) {
-		return in.store.Check(ctx, index, inputs...)
+	p.checks = batch.New(queue, isolating(func(ctx context.Context, inputs ...keyspace.Inputs) ([]keyspace.Checked, error) {
+		return in.space.Check(ctx, index, inputs...)
 	}))
-	p.holders = batch.New(batch.Options{Workers: 1, Size: 1024, Timeout: in.opts.Timeout}, isolating(func(ctx context.Context, keys ...string) ([]l2.Holder, error) {
-		return in.store.LockHolders(ctx, index, keys)
+	p.holders = batch.New(batch.Options{Workers: 1, Size: 1024, Timeout: in.opts.Timeout}, isolating(func(ctx context.Context, keys ...string) ([]keyspace.Holder, error) {
+		return in.space.LockHolders(ctx, index, keys)
 	}))
-	p.scripts = batch.New(queue, isolating(func(ctx context.Context, scripts ...l2.Invocation) ([]l2.Reply, error) {
-		return in.store.Send(ctx, scripts)
+	p.scripts = batch.New(queue, isolating(func(ctx context.Context, scripts ...keyspace.Invocation) ([]keyspace.Reply, error) {
+		return in.space.Send(ctx, scripts)
 	}))
 	p.untidy = batch.New(batch.Options{Workers: 2, Size: 32, Timeout: in.opts.Timeout}, p.tidy)
 	return p
@@ -54,7 +54,7 @@ func newPartition(in *Instance, index int) *partition {
 
 // indexed notes that a record's rows are being added to its tags' indexes.
 func (p *partition) indexed(r *l2.Record) {
-	every := int64(l2.TidyEvery)
+	every := int64(keyspace.TidyEvery)
 	if p.tidyTurns.Load() > 64 { // Redis seems to evict nothing.
 		every *= 8
 	}
@@ -68,7 +68,7 @@ func (p *partition) indexed(r *l2.Record) {
 // tidy opens no breaker: a failure only leaves rows for a later turn.
 func (p *partition) tidy(ctx context.Context, tags []string) ([]struct{}, error) {
 	if !p.in.Closed() && p.failure() == nil {
-		met, err := p.in.store.Tidy(ctx, p.index, tags)
+		met, err := p.in.space.Tidy(ctx, p.index, tags)
 		if p.tidyTurns.Add(1); met {
 			p.tidyTurns.Store(0)
 		}
@@ -86,7 +86,7 @@ func (p *partition) failure() error {
 	return p.in.machine.Failure(p.index)
 }
 
-func (p *partition) known() l2.Known {
+func (p *partition) known() keyspace.Known {
 	p.in.mu.RLock()
 	defer p.in.mu.RUnlock()
 	return p.in.machine.Known(p.index)
@@ -106,12 +106,12 @@ func (p *partition) doubted(doubts control.Doubts, key string, r *l2.Reading) bo
 	}
 	p.in.mu.RLock()
 	defer p.in.mu.RUnlock()
-	return doubts.Touch(key, r.Entry.Tags, r.Head.Requests)
+	return doubts.Touch(key, r.Entry.Tags, private.Of(r).Requests)
 }
 
 // noteRejection reports whether Redis rejected a call, and logs the 1st, 2nd, 4th and so on.
 func (p *partition) noteRejection(err error) bool {
-	if !l2.Rejected(err) {
+	if !keyspace.Rejected(err) {
 		return false
 	}
 	if n := p.in.counts.rejections.Add(1); n&(n-1) == 0 {
@@ -123,7 +123,7 @@ func (p *partition) noteRejection(err error) bool {
 // trip opens the breaker after a failure that is not the call's own, and returns the
 // error for the caller.
 func (p *partition) trip(ctx context.Context, err error) error {
-	if ctx.Err() == nil && !errors.Is(err, l2.ErrNoRoom) && !errors.Is(err, batch.ErrFull) && !p.noteRejection(err) {
+	if ctx.Err() == nil && !errors.Is(err, keyspace.ErrNoRoom) && !errors.Is(err, batch.ErrFull) && !p.noteRejection(err) {
 		p.in.step(control.RedisFailed{Partition: p.index, Err: err})
 	}
 	return unavailable(ctx, err)
@@ -143,8 +143,8 @@ func guarded[T any](ctx context.Context, p *partition, call func(context.Context
 // Call is a script that has been queued.
 type Call[T any] struct {
 	p       *partition
-	script  l2.Call[T]
-	pending *batch.Call[l2.Invocation, outcome[l2.Reply]]
+	script  keyspace.Call[T]
+	pending *batch.Call[keyspace.Invocation, outcome[keyspace.Reply]]
 	err     error
 }
 
@@ -163,7 +163,7 @@ func (c Call[T]) Wait(ctx context.Context) (out T, err error) {
 	return out, nil
 }
 
-func submit[T any](p *partition, script l2.Call[T], weight int) Call[T] {
+func submit[T any](p *partition, script keyspace.Call[T], weight int) Call[T] {
 	c := Call[T]{p: p, script: script}
 	if c.err = c.p.failure(); c.err == nil {
 		c.pending = c.p.scripts.SubmitWeighing(script.Invocation, weight)
@@ -174,7 +174,7 @@ func submit[T any](p *partition, script l2.Call[T], weight int) Call[T] {
 // NewWriter returns a name for a fill and its lock.
 func NewWriter() string { return coherence.Epoch(rand.Uint64()).String() }
 
-// Fill is [l2.Store.Fill] behind the breaker.
+// Fill is [l2.Store.Fill] behind the breaker. It releases the writer's fill lock.
 func (in *Instance) Fill(key, writer string, claim l2.Claim, r *l2.Record) Call[l2.Filled] {
 	p, weight := in.homeOf(key), 1+len(r.Value)>>13+len(r.Tags)/8
 	// Redis hangs up on a value over its limit, which is 1 MiB or more. So these go alone.
@@ -182,17 +182,17 @@ func (in *Instance) Fill(key, writer string, claim l2.Claim, r *l2.Record) Call[
 		weight = batchWeight
 	}
 	p.indexed(r)
-	return submit(p, in.store.Fill(key, writer, claim, r), weight)
+	return submit(p, private.Of(in.store.Fill(key, private.With(claim, writer), r)), weight)
 }
 
-// Lock is [l2.Store.Lock] behind the breaker.
-func (in *Instance) Lock(key, holder string, seen *Read, ttl time.Duration, force bool) Call[l2.Locked] {
-	return submit(in.homeOf(key), in.store.Lock(key, holder, &seen.Reading, ttl, force), 1)
+// Lock is [keyspace.Space.Lock] behind the breaker.
+func (in *Instance) Lock(key, holder string, seen *Read, ttl time.Duration, force bool) Call[keyspace.Locked] {
+	return submit(in.homeOf(key), in.space.Lock(key, holder, seen.Head.Epoch, seen.Entry.Version, ttl, force), 1)
 }
 
-// LockHolders is [l2.Store.LockHolders] for any keys. One that cannot be read has no holder.
-func (in *Instance) LockHolders(ctx context.Context, keys []string) []l2.Holder {
-	calls, holders := make([]*batch.Call[string, outcome[l2.Holder]], len(keys)), make([]l2.Holder, len(keys))
+// LockHolders is [keyspace.Space.LockHolders] for any keys. One that cannot be read has no holder.
+func (in *Instance) LockHolders(ctx context.Context, keys []string) []keyspace.Holder {
+	calls, holders := make([]*batch.Call[string, outcome[keyspace.Holder]], len(keys)), make([]keyspace.Holder, len(keys))
 	for i, key := range keys {
 		if p := in.homeOf(key); p.failure() == nil {
 			calls[i] = p.holders.Submit(key)
@@ -212,15 +212,15 @@ func (in *Instance) LockHolders(ctx context.Context, keys []string) []l2.Holder 
 
 // Touch is [l2.Store.Touch] behind the breaker.
 func (in *Instance) Touch(key string, seen *Read, ttl, grace time.Duration) Call[bool] {
-	return submit(in.homeOf(key), in.store.Touch(key, &seen.Reading, ttl, grace), 1)
+	return submit(in.homeOf(key), private.Of(in.store.Touch(key, &seen.Reading, ttl, grace)), 1)
 }
 
-// Hold is [l2.Store.Hold] behind the breaker.
+// Hold is [keyspace.Space.Hold] behind the breaker.
 func (in *Instance) Hold(key, holder string, ttl time.Duration) {
-	submit(in.homeOf(key), l2.Call[struct{}]{Invocation: in.store.Hold(key, holder, ttl)}, 1)
+	submit(in.homeOf(key), keyspace.Call[struct{}]{Invocation: in.space.Hold(key, holder, ttl)}, 1)
 }
 
-// HoldBlocked is [l2.Store.HoldBlocked] behind the breaker.
+// HoldBlocked is [keyspace.Space.HoldBlocked] behind the breaker.
 func (in *Instance) HoldBlocked(key, holder string, ttl time.Duration) {
-	submit(in.homeOf(key), l2.Call[struct{}]{Invocation: in.store.HoldBlocked(key, holder, ttl)}, 1)
+	submit(in.homeOf(key), keyspace.Call[struct{}]{Invocation: in.space.HoldBlocked(key, holder, ttl)}, 1)
 }

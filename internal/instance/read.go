@@ -6,6 +6,8 @@ import (
 	"slices"
 
 	"github.com/knell/knell/internal/follow"
+	"github.com/knell/knell/internal/keyspace"
+	"github.com/knell/knell/internal/private"
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/batch"
@@ -22,6 +24,8 @@ type Read struct {
 	Ticket coherence.Ticket
 	// Doubted is set if an invalidation of the key or its tags awaits a commit.
 	Doubted bool
+	// Input is the input that killed or expired a derived entry.
+	Input keyspace.Name
 	// inputBases are those of the checks of a live entry's inputs.
 	inputBases  []coherence.Basis
 	inputBounds []follow.Bound
@@ -34,6 +38,9 @@ func (r *Read) Live() *l2.Entry {
 	}
 	return &r.Entry
 }
+
+// Derivation returns what the entry says of its inputs, which is nothing unless it is derived.
+func (r *Read) Derivation() keyspace.Derivation { return private.Of(&r.Entry) }
 
 // maxReadAttempts bounds how often a key is read while the epoch keeps changing.
 const maxReadAttempts = 4
@@ -74,7 +81,7 @@ func (in *Instance) Missing(key string) (*Read, bool) {
 		return nil, false
 	}
 	ticket, doubts := p.begin()
-	return &Read{Reading: l2.Reading{Head: l2.Head{Position: ticket.Position}}, Ticket: ticket}, doubts.None()
+	return &Read{Reading: l2.Reading{Head: ticket.Position}, Ticket: ticket}, doubts.None()
 }
 
 // QueryForWrite is [Instance.Query], but waits out a slow renewal.
@@ -187,7 +194,7 @@ func (r *keyRead) wait(ctx context.Context) {
 		return
 	}
 	r.read = Read{Reading: reading, Doubted: r.p.doubted(r.doubts, r.query.Key, &reading)}
-	r.read.Ticket, r.sameEpoch = r.ticket.At(reading.Head.Position)
+	r.read.Ticket, r.sameEpoch = r.ticket.At(reading.Head)
 }
 
 // rechecksFor returns one recheck for each partition that the reads are in.

@@ -9,6 +9,8 @@ import (
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/internal/keyspace"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/l2"
 )
 
@@ -52,7 +54,7 @@ type Write struct {
 	// Seen, if set, makes the write conditional: it fails with [ErrConflict] and
 	// changes nothing unless the key still holds what was read.
 	Seen *Read
-	// Named is as in [l2.Write].
+	// Named is as in [keyspace.Writer].
 	Named bool
 }
 
@@ -78,13 +80,16 @@ func (in *Instance) Write(ctx context.Context, w Write) (Written, error) {
 	p, change := in.homeOf(w.Key), coherence.Change{Keys: []string{w.Key}}
 	event := in.cfg.Event(change, originOf(ctx))
 	ticket, payload := w.Start.ticket, event.Payload()
-	write := l2.Write{Key: w.Key, Payload: payload, Record: w.Record, Tags: w.Tags, Named: w.Named}
+	write, by := l2.Write{Key: w.Key, Record: w.Record}, &keyspace.Writer{Payload: payload, Tags: w.Tags, Named: w.Named}
 	if w.Seen != nil {
-		write.Seen, write.Tags = &w.Seen.Reading, w.Seen.Entry.Tags
+		write.Seen, by.Tags = &w.Seen.Reading, w.Seen.Entry.Tags
 	}
-	write.Since = in.Guard.Advance(ticket, w.Key, slices.Concat(w.tags(), write.Tags)).Position
-	write.Elapsed = func() time.Duration { return in.Clock.Now().Sub(w.Start.at) }
-	c, err := guarded(ctx, p, func(ctx context.Context) (l2.Commit, error) { return in.store.Set(ctx, p.known(), write) })
+	by.Since = in.Guard.Advance(ticket, w.Key, slices.Concat(w.tags(), by.Tags)).Position
+	by.Elapsed = func() time.Duration { return in.Clock.Now().Sub(w.Start.at) }
+	c, err := guarded(ctx, p, func(ctx context.Context) (l2.Commit, error) {
+		by.Known = p.known()
+		return in.store.Set(ctx, private.With(write, by))
+	})
 	switch {
 	case err == nil && c.Status == l2.Conflict:
 		return Written{}, ErrConflict
@@ -97,7 +102,7 @@ func (in *Instance) Write(ctx context.Context, w Write) (Written, error) {
 	}
 
 	done := in.call(ctx, func(id control.CallID) control.Input {
-		return control.Wrote{ID: id, Change: change, Payload: payload, Commit: c}
+		return control.Wrote{ID: id, Change: change, Payload: payload, Commit: private.Of(c)}
 	})
 	if done.Queued || errors.Is(done.Err, ErrUnavailable) { // A replaced primary took it.
 		return w.invalidatedInstead(done.Queued, done.Err, unavailable(ctx, errUnknown))
@@ -106,7 +111,7 @@ func (in *Instance) Write(ctx context.Context, w Write) (Written, error) {
 		p.indexed(w.Record)
 	}
 	out := Written{Version: c.Version}
-	if ticket, ok := ticket.At(c.Position); ok && !c.Overtaken {
+	if ticket, ok := ticket.At(c.Position); ok && !private.Of(c).Overtaken {
 		out.Basis, out.Placed = ticket.Basis(), true
 	}
 	return out, done.Err
@@ -130,7 +135,7 @@ func (w *Write) invalidatedInstead(queued bool, err, why error) (Written, error)
 // Room fails with [ErrUnavailable] if Redis has no room for a value of the key.
 func (in *Instance) Room(ctx context.Context, key string, size int) error {
 	p := in.homeOf(key)
-	_, err := guarded(ctx, p, func(ctx context.Context) (struct{}, error) { return struct{}{}, in.store.Room(ctx, p.index, size) })
+	_, err := guarded(ctx, p, func(ctx context.Context) (struct{}, error) { return struct{}{}, in.space.Room(ctx, p.index, size) })
 	return err
 }
 

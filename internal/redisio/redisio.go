@@ -7,38 +7,39 @@ import (
 	"fmt"
 
 	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/l2"
 )
 
 // Perform makes a call, and returns the input that answers it.
 func Perform(ctx context.Context, store *l2.Store, call control.RedisCall) control.Input {
 	var err error
+	space := private.Of(store)
 	switch c := call.(type) {
 	case control.ReadHead:
-		renewed, err := store.Renew(ctx, c.Renewal)
+		renewed, err := space.Renew(ctx, c.Renewal)
 		return control.HeadRead{Partition: c.Partition, Renewed: renewed, Err: err}
 	case control.ConfirmHead:
-		return Trip{c}.confirm(ctx, store)[0]
+		return Trip{c}.confirm(ctx, space)[0]
 	case control.ReadLog:
 		entries, err := store.Log(ctx, c.Partition, c.First, c.Last)
 		return control.LogRead{Partition: c.Partition, Lane: c.Lane, Entries: entries, Err: err}
 	case control.Commit:
-		commits, err := store.Invalidate(ctx, c.Known, c.Invalidations...)
-		return control.Committed{Partition: c.Known.Partition, Lane: c.Lane, Commits: commits, Err: err}
+		return Trip{c}.commit(ctx, store)[0]
 	case control.AwaitReplicas:
 		var got int
-		if got, err = store.Replicated(ctx, c.Partition, c.Want, c.For); err == nil && got < c.Want {
+		if got, err = space.Replicated(ctx, c.Partition, c.Want, c.For); err == nil && got < c.Want {
 			err = fmt.Errorf("%d of %d confirmed", got, c.Want)
 		}
 	case control.ReadProof:
-		proof, err := store.ReadProof(ctx, c.Source)
+		proof, err := space.ReadProof(ctx, c.Source)
 		return control.ProofRead{Source: c.Source, Proof: proof, Err: err}
 	case control.WriteProof:
-		err = store.WriteProof(ctx, c.Source, c.Proof)
+		err = space.WriteProof(ctx, c.Source, c.Proof)
 	case control.FinishOps:
-		err = store.Finish(ctx, c.Ops...)
+		err = space.Finish(ctx, c.Ops...)
 	case control.Deregister:
-		err = store.Deregister(ctx, c.Partition, c.Instance, c.Settled)
+		err = space.Deregister(ctx, c.Partition, c.Instance, c.Complete)
 	}
 	return Failed(call, err)
 }

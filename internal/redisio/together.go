@@ -2,10 +2,13 @@ package redisio
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
 	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/internal/keyspace"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/l2"
 )
 
@@ -33,7 +36,7 @@ func sharedBy(call control.RedisCall, server func(partition int) string) shared 
 	return shared{}
 }
 
-// Group makes trips of calls that are due at once. server is as [l2.Store.Server].
+// Group makes trips of calls that are due at once. server is as [keyspace.Space.Server].
 func Group(calls []control.RedisCall, server func(partition int) string) (trips []Trip) {
 	var room [4]shared
 	kinds := room[:0]
@@ -52,7 +55,7 @@ func Group(calls []control.RedisCall, server func(partition int) string) (trips 
 func (t Trip) Perform(ctx context.Context, store *l2.Store) []control.Input {
 	switch _, confirms := t[0].(control.ConfirmHead); {
 	case confirms:
-		return t.confirm(ctx, store)
+		return t.confirm(ctx, private.Of(store))
 	case len(t) > 1:
 		return t.commit(ctx, store)
 	}
@@ -79,12 +82,12 @@ func (t Trip) Timeout(usual time.Duration) time.Duration {
 	return usual
 }
 
-func (t Trip) confirm(ctx context.Context, store *l2.Store) []control.Input {
-	heads, replies := make([]l2.Head, len(t)), make([]control.Input, len(t))
+func (t Trip) confirm(ctx context.Context, space *keyspace.Space) []control.Input {
+	heads, replies := make([]keyspace.Head, len(t)), make([]control.Input, len(t))
 	for i, call := range t {
 		heads[i] = call.(control.ConfirmHead).Head
 	}
-	results, err := store.Confirm(ctx, heads)
+	results, err := space.Confirm(ctx, heads)
 	if err != nil {
 		return t.Failed(err)
 	}
@@ -97,24 +100,42 @@ func (t Trip) confirm(ctx context.Context, store *l2.Store) []control.Input {
 }
 
 func (t Trip) commit(ctx context.Context, store *l2.Store) []control.Input {
-	calls, scripts := make([]l2.Call[l2.Commit], len(t)), make([]l2.Invocation, len(t))
-	for i, call := range t {
+	var calls []keyspace.Call[l2.Commit]
+	var scripts []keyspace.Invocation
+	for _, call := range t {
 		c := call.(control.Commit)
-		calls[i] = store.Invalidation(c.Known, c.Invalidations[0])
-		scripts[i] = calls[i].Invocation
+		for _, inv := range c.Invalidations {
+			by := &keyspace.Sender{Known: c.Known, Payload: inv.Payload, Op: inv.Op, FirstRequest: inv.FirstRequest, Through: inv.Through}
+			prepared := private.Of(store.Commit(private.With(l2.Invalidation{Partition: c.Known.Partition, Change: inv.Change}, by)))
+			calls, scripts = append(calls, prepared), append(scripts, prepared.Invocation)
+		}
 	}
-	results, err := store.Send(ctx, scripts)
-	if err != nil {
+	results, err := private.Of(store).Send(ctx, scripts)
+	alone := len(t) > 1 && errors.Is(err, keyspace.ErrHungUp)
+	if err != nil && !alone {
 		return t.Failed(err)
 	}
 	replies := make([]control.Input, len(t))
 	for i, call := range t {
-		c := call.(control.Commit)
-		if commit, err := calls[i].Result(results[i]); err != nil {
-			replies[i] = Failed(c, err)
-		} else {
-			replies[i] = control.Committed{Partition: c.Known.Partition, Lane: c.Lane, Commits: []l2.Commit{commit}}
+		if alone { // The server may mind only one of them.
+			replies[i] = Perform(ctx, store, call)
+			continue
 		}
+		c := call.(control.Commit)
+		n := len(c.Invalidations)
+		replies[i], calls, results = committed(c, calls[:n], results[:n]), calls[n:], results[n:]
 	}
 	return replies
+}
+
+func committed(c control.Commit, calls []keyspace.Call[l2.Commit], results []keyspace.Reply) control.Input {
+	commits := make([]keyspace.Commit, len(calls))
+	for i, call := range calls {
+		commit, err := call.Result(results[i])
+		if err != nil {
+			return Failed(c, err)
+		}
+		commits[i] = private.Of(commit)
+	}
+	return control.Committed{Partition: c.Known.Partition, Lane: c.Lane, Commits: commits}
 }

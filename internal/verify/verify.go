@@ -32,10 +32,10 @@ import (
 	"github.com/knell/knell"
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/poll"
 	"github.com/knell/knell/internal/streams"
-	"github.com/knell/knell/l2"
 )
 
 const (
@@ -237,7 +237,7 @@ func (f *fleet) remove(ctx context.Context) error {
 		defer cancel()
 		return step(ctx)
 	}
-	err := limited(func(ctx context.Context) error { return l2.Destroy(ctx, f.opts.Redis, f.namespace) })
+	err := limited(func(ctx context.Context) error { return keyspace.Destroy(ctx, f.opts.Redis, f.namespace) })
 	if f.opts.NATS != nil {
 		err = errors.Join(err, limited(func(ctx context.Context) error {
 			js, err := streams.JetStream(f.opts.NATS, f.opts.JetStreamDomain)

@@ -3,7 +3,7 @@
 local max_tombstones, log_half = number_arg(), number_arg()
 local strict = string.sub(settings, -6) == 'strict'
 
-local function bury(h, packed)
+local function add_tombstones(h, packed)
   local seq = int(h.seq)
   local members = { '-1', SENTINEL }
   for i = 1, #packed, NAME_BYTES do
@@ -45,7 +45,7 @@ local stamping = nil
 local function commit(h, packed, payload)
   stamping = stamped_from(h)
   h.seq = h.seq + 1
-  bury(h, packed)
+  add_tombstones(h, packed)
   append(h, payload)
 end
 

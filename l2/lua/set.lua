@@ -5,7 +5,7 @@
 -- nothing. Without, a conflict still invalidates. Either way the caller may ask
 -- to hear first when the conflict was committed. An empty body stores nothing.
 
-local payload, buried, op = arg(), arg(), arg()
+local payload, key_tombstone, op = arg(), arg(), arg()
 local epoch, seq, guarded, expected = arg(), number_arg(), arg(), number_arg()
 local e = entry_args(FIRST_OWN_KEY + 1, #KEYS - 2)
 local body, ask = arg(), arg() == '1'
@@ -48,7 +48,7 @@ if conflict and ask and h.epoch == epoch and seq <= h.seq then
 end
 if conflict and expected >= 0 then return outcome(h, 'conflict', 0, 0) end
 
-commit(h, buried .. op, payload)
+commit(h, key_tombstone .. op, payload)
 redis.call('UNLINK', ENTRY, KEY_STAMP)
 if conflict then return outcome(h, 'overtaken', h.seq, 0) end
 if body == '' or not room then return outcome(h, 'committed', h.seq, 0) end

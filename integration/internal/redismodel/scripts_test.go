@@ -10,7 +10,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/keyspace"
 )
 
 // tee gives each of a store's commands to both servers, and compares the answers.
@@ -99,7 +99,7 @@ func TestKnellsScripts(t *testing.T) {
 				e.disturb(d.random.IntN(1000))
 			}
 			if err := d.step(); err != nil {
-				equal(t, "the error", err, l2.ErrNoRoom)
+				equal(t, "the error", err, keyspace.ErrNoRoom)
 				refusals++
 			}
 		}
@@ -112,12 +112,12 @@ func TestKnellsScripts(t *testing.T) {
 	}
 
 	strict := newDriver(e.ctx, e.run, 1, 0, 0)
-	_, err := strict.renew(l2.Renewal{})
+	_, err := strict.renew(keyspace.Renewal{})
 	must(t, err)
-	_, err = newDriver(e.ctx, e.run, 0, 0, 0).renew(l2.Renewal{})
+	_, err = newDriver(e.ctx, e.run, 0, 0, 0).renew(keyspace.Renewal{})
 	equal(t, "other settings are refused", strings.Contains(fmt.Sprint(err), "Strict"), true)
 
-	must(t, l2.Destroy(e.ctx, strict.client, "model"))
+	must(t, keyspace.Destroy(e.ctx, strict.client, "model"))
 	e.sameData()
 	equal(t, "keys after Destroy", e.server.Keys(), []string{})
 }

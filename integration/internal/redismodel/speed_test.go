@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/knell/knell/internal/keyspace"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/l2"
 )
 
@@ -19,10 +21,9 @@ func BenchmarkStore(b *testing.B) {
 			for i := range 100 {
 				must(b, d.invalidate("c:"+strconv.Itoa(i)))
 			}
-			renewed, err := d.renew(l2.Renewal{})
+			renewed, err := d.renew(keyspace.Renewal{})
 			must(b, err)
-			_, err = send(d, d.store.Fill(key, holder, renewed.Head.Claim(), record("t")))
-			must(b, err)
+			must(b, d.fill(key, holder, l2.Claim{Position: renewed.Head.Position}, record("t")))
 			seen, err := d.read(key)
 			must(b, err)
 			b.ReportAllocs()
@@ -34,18 +35,20 @@ func BenchmarkStore(b *testing.B) {
 		})
 	}
 	run("read", func(d *driver, _ *l2.Reading) error { return errorOf(d.read(key)) })
-	run("renew", func(d *driver, _ *l2.Reading) error { return errorOf(d.renew(l2.Renewal{})) })
-	run("register", func(d *driver, _ *l2.Reading) error { return errorOf(d.renew(l2.Renewal{Instance: "i"})) })
+	run("renew", func(d *driver, _ *l2.Reading) error { return errorOf(d.renew(keyspace.Renewal{})) })
+	run("register", func(d *driver, _ *l2.Reading) error { return errorOf(d.renew(keyspace.Renewal{Instance: "i"})) })
 	run("invalidate", func(d *driver, _ *l2.Reading) error { return d.invalidate(key) })
 	run("lock", func(d *driver, seen *l2.Reading) error {
-		return errorOf(send(d, d.store.Lock(key, holder, seen, time.Hour, false)))
+		return errorOf(send(d, d.space.Lock(key, holder, seen.Head.Epoch, seen.Entry.Version, time.Hour, false)))
 	})
+	var began uint64
 	run("fill", func(d *driver, seen *l2.Reading) error {
-		seen.Head.Writes++
-		return errorOf(send(d, d.store.Fill(key, d.store.NewID(), seen.Head.Claim(), record("t"))))
+		began++
+		return d.fill(key, d.space.NewID(), l2.Claim{Position: seen.Head, Began: began}, record("t"))
 	})
 	run("set", func(d *driver, _ *l2.Reading) error {
-		c, err := d.store.Set(d.ctx, d.known, l2.Write{Key: key, Payload: []byte(key), Record: record("t"), Since: d.known.Position})
+		by := &keyspace.Writer{Known: d.known, Payload: []byte(key), Since: d.known.Position}
+		c, err := d.store.Set(d.ctx, private.With(l2.Write{Key: key, Record: record("t")}, by))
 		d.known.Position = c.Position
 		return err
 	})

@@ -9,18 +9,23 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/internal/keyspace"
+	"github.com/knell/knell/internal/private"
+	"github.com/knell/knell/internal/redisio"
 	"github.com/knell/knell/l2"
 )
 
-// driver makes random calls on a store, and so sends all that package l2 can.
+// driver makes random calls on a store, and so sends all that packages l2 and keyspace can.
 type driver struct {
 	ctx    context.Context
 	client redis.UniversalClient
 	store  *l2.Store
+	space  *keyspace.Space
 	random *rand.Rand
-	known  l2.Known
+	known  keyspace.Known
 	// registry is from the last renewal.
-	registry l2.Registry
+	registry keyspace.Registry
 	// seen has old readings, so that some writes come too late.
 	seen map[string]*l2.Reading
 }
@@ -34,23 +39,23 @@ func newDriver(ctx context.Context, run func(redis.Cmder), seed uint64, tombston
 		return nil
 	})
 	random := rand.New(rand.NewPCG(seed, 0))
-	store := l2.New(client, l2.Options{
+	space := keyspace.New(client, keyspace.Options{
 		Namespace: "model", Tombstones: tombstones, LogBytes: logBytes, Random: random.Uint64,
 		Settings: coherence.Settings{Partitions: 1, MaxStaleness: 10 * time.Millisecond, Strict: seed%2 == 1},
 	})
-	return &driver{ctx: ctx, client: client, store: store, random: random, seen: map[string]*l2.Reading{}}
+	return &driver{ctx: ctx, client: client, store: new(private.With(l2.Store{}, space)), space: space, random: random, seen: map[string]*l2.Reading{}}
 }
 
 func (d *driver) name(prefix string) string { return fmt.Sprint(prefix, d.random.IntN(3)) }
 func (d *driver) oneIn(n int) bool          { return d.random.IntN(n) == 0 }
 
-func (d *driver) progress() l2.Progress {
-	return l2.Progress{Stream: d.random.Uint64N(2), Seq: d.random.Uint64N(20), Time: 1790000000000000 + d.random.Int64N(3)}
+func (d *driver) progress() keyspace.Progress {
+	return keyspace.Progress{Stream: d.random.Uint64N(2), Seq: d.random.Uint64N(20), Time: 1790000000000000 + d.random.Int64N(3)}
 }
 
-func (d *driver) renew(r l2.Renewal) (l2.Renewed, error) {
+func (d *driver) renew(r keyspace.Renewal) (keyspace.Renewed, error) {
 	r.Known = d.known
-	renewed, err := d.store.Renew(d.ctx, r)
+	renewed, err := d.space.Renew(d.ctx, r)
 	if err == nil {
 		d.known.Position, d.registry = renewed.Head.Position, renewed.Registry
 	}
@@ -58,12 +63,20 @@ func (d *driver) renew(r l2.Renewal) (l2.Renewed, error) {
 }
 
 func (d *driver) invalidate(keys ...string) error {
-	_, err := d.store.Invalidate(d.ctx, d.known, l2.Invalidation{Change: coherence.Change{Keys: keys}, Payload: []byte(`{"v":1,"keys":["c:1"]}`)})
+	return d.commit(keyspace.Invalidation{Change: coherence.Change{Keys: keys}, Payload: []byte(`{"v":1,"keys":["c:1"]}`)})
+}
+
+func (d *driver) commit(invs ...keyspace.Invalidation) error {
+	return redisio.Perform(d.ctx, d.store, control.Commit{Known: d.known, Invalidations: invs}).(control.Committed).Err
+}
+
+func (d *driver) fill(key, holder string, claim l2.Claim, r *l2.Record) error {
+	_, err := d.store.Fill(key, private.With(claim, holder), r).Do(d.ctx)
 	return err
 }
 
 func (d *driver) read(key string) (*l2.Reading, error) {
-	readings, err := d.store.Read(d.ctx, 0, l2.Query{Key: key})
+	readings, err := d.store.Read(d.ctx, l2.Query{Key: key})
 	if err != nil {
 		return nil, err
 	}
@@ -71,8 +84,8 @@ func (d *driver) read(key string) (*l2.Reading, error) {
 }
 
 // send pipelines a call after some others.
-func send[T any](d *driver, call l2.Call[T], first ...l2.Invocation) (out T, err error) {
-	replies, err := d.store.Send(d.ctx, append(first, call.Invocation))
+func send[T any](d *driver, call keyspace.Call[T], first ...keyspace.Invocation) (out T, err error) {
+	replies, err := d.space.Send(d.ctx, append(first, call.Invocation))
 	if err != nil {
 		return out, err
 	}
@@ -95,29 +108,29 @@ func (d *driver) step() (err error) {
 	case 0, 1:
 		_, err = d.renew(d.renewal())
 	case 2:
-		_, err = d.store.Invalidate(d.ctx, d.known, d.invalidation(key, tag))
+		err = d.commit(d.invalidation(key, tag))
 	case 3:
-		_, err = d.store.Invalidate(d.ctx, d.known, d.invalidation(key, tag), d.invalidation(d.name("c:"), tag))
+		err = d.commit(d.invalidation(key, tag), d.invalidation(d.name("c:"), tag))
 	case 4, 5:
-		_, err = d.store.Set(d.ctx, d.known, d.write(key, tag))
+		_, err = d.store.Set(d.ctx, d.write(key, tag))
 	case 6, 7:
-		_, err = send(d, d.store.Fill(key, holder, seen.Head.Claim(), record(tag)))
+		err = d.fill(key, holder, seen.Claim(), record(tag))
 	case 8:
-		hold := d.store.Hold(key, holder, time.Duration(d.random.IntN(2))*time.Hour)
-		_, err = send(d, d.store.Lock(key, holder, seen, time.Hour, d.oneIn(5)), hold)
+		hold := d.space.Hold(key, holder, time.Duration(d.random.IntN(2))*time.Hour)
+		_, err = send(d, d.space.Lock(key, holder, seen.Head.Epoch, seen.Entry.Version, time.Hour, d.oneIn(5)), hold)
 	case 9:
-		_, err = send(d, d.store.Touch(key, seen, 2*time.Hour, time.Hour))
+		_, err = d.store.Touch(key, seen, 2*time.Hour, time.Hour).Do(d.ctx)
 	default:
 		err = d.chore(key, tag)
 	}
 	return err
 }
 
-func (d *driver) renewal() l2.Renewal {
+func (d *driver) renewal() keyspace.Renewal {
 	d.known.Stream = d.progress()
-	r := l2.Renewal{Vouched: d.progress(), Published: d.known.Seq, Overdue: 20 * time.Millisecond}
+	r := keyspace.Renewal{Requests: d.progress(), Published: d.known.Seq, Overdue: 20 * time.Millisecond}
 	if d.oneIn(20) {
-		r.Condemned = d.known.Epoch
+		r.EndEpoch = d.known.Epoch
 	}
 	if d.oneIn(5) {
 		r.Replaces = new(d.random.Uint64N(2))
@@ -126,13 +139,13 @@ func (d *driver) renewal() l2.Renewal {
 		r.Instance = d.name("instance")
 	}
 	if d.oneIn(3) {
-		r.Settled, r.Lapsed = d.registry.ID, d.registry.Leases
+		r.Complete, r.Lapsed = d.registry.ID, d.registry.Leases
 	}
 	return r
 }
 
-func (d *driver) invalidation(key, tag string) l2.Invalidation {
-	inv := l2.Invalidation{Payload: []byte(key), Change: []coherence.Change{
+func (d *driver) invalidation(key, tag string) keyspace.Invalidation {
+	inv := keyspace.Invalidation{Payload: []byte(key), Change: []coherence.Change{
 		{Keys: []string{key}}, {Tags: []string{tag}}, {Keys: []string{key}, Tags: []string{tag}, Caches: []string{"c"}},
 	}[d.random.IntN(3)]}
 	inv.All = d.oneIn(20)
@@ -146,16 +159,16 @@ func (d *driver) invalidation(key, tag string) l2.Invalidation {
 }
 
 func (d *driver) write(key, tag string) l2.Write {
-	w := l2.Write{Key: key, Payload: []byte(key), Since: d.seen[key].Head.Position, Tags: []string{d.name("t")}}
+	w, by := l2.Write{Key: key}, &keyspace.Writer{Known: d.known, Payload: []byte(key), Since: d.seen[key].Head, Tags: []string{d.name("t")}}
 	if !d.oneIn(5) {
 		w.Record = record(tag)
 	}
 	if d.oneIn(2) {
 		w.Seen = d.seen[key]
 	} else if elapsed := time.Duration(d.random.IntN(50)) * time.Millisecond; !d.oneIn(4) {
-		w.Elapsed = func() time.Duration { return elapsed }
+		by.Elapsed = func() time.Duration { return elapsed }
 	}
-	return w
+	return private.With(w, by)
 }
 
 // chore makes one of the calls that are off the paths of reads and writes.
@@ -164,27 +177,27 @@ func (d *driver) chore(key, tag string) (err error) {
 	case 0:
 		_, err = d.store.Log(d.ctx, 0, d.known.Seq/2, d.known.Seq+5)
 	case 1:
-		err = d.store.Finish(d.ctx, d.name("op"))
+		err = d.space.Finish(d.ctx, d.name("op"))
 	case 2:
-		err = d.store.Deregister(d.ctx, 0, d.name("instance"), "")
+		err = d.space.Deregister(d.ctx, 0, d.name("instance"), "")
 	case 3:
-		err = d.store.Deregister(d.ctx, 0, d.name("instance"), d.registry.ID)
+		err = d.space.Deregister(d.ctx, 0, d.name("instance"), d.registry.ID)
 	case 4:
-		_, _, err = d.store.Scan(d.ctx, 0, "c:*", 0, 1000)
+		_, _, err = d.space.Scan(d.ctx, 0, "c:*", 0, 1000)
 	case 5:
-		_, _, err = d.store.Survey(d.ctx, 0, []string{key, "c:absent"})
+		_, _, err = d.store.Stat(d.ctx, key, "c:absent")
 	case 6:
-		_, err = d.store.Members(d.ctx, 0, tag, 0, 10, 0)
+		_, err = d.space.Members(d.ctx, 0, tag, 0, 10, 0)
 	case 7:
-		_, err = d.store.Tidy(d.ctx, 0, []string{tag})
+		_, err = d.space.Tidy(d.ctx, 0, []string{tag})
 	case 8:
-		_, _, err = l2.RecordedSettings(d.ctx, d.client, "model")
+		_, _, err = keyspace.RecordedSettings(d.ctx, d.client, "model")
 	case 9:
-		_, err = d.store.Replicated(d.ctx, 0, 0, time.Second)
+		_, err = d.space.Replicated(d.ctx, 0, 0, time.Second)
 	default:
 		// The renewal removes the trial value, which would expire on two clocks.
-		if err = d.store.Room(d.ctx, 0, 100); err == nil {
-			_, err = d.renew(l2.Renewal{})
+		if err = d.space.Room(d.ctx, 0, 100); err == nil {
+			_, err = d.renew(keyspace.Renewal{})
 		}
 	}
 	return err

@@ -7,6 +7,7 @@ import (
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/derived"
 	"github.com/knell/knell/internal/entries"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/l2"
 )
 
@@ -55,7 +56,7 @@ func (in *instance) decode(k *key, r *reading) *result {
 		fresh = min(fresh, now)
 	}
 	got := in.newResult(k, in.sim.valueIn(e), fromL2, fresh)
-	got.Inputs = in.keep(in.inputs.Restore(e.Inputs, r.inputBases, in.local(e.InputsFresh), r.inputBounds...))
+	got.Inputs = in.keep(in.inputs.Restore(private.Of(e).Inputs, r.inputBases, in.local(private.Of(e).Fresh), r.inputBounds...))
 	got.Basis, got.Version, got.stale = r.ticket.Basis(), e.Version, now >= fresh
 	if got.Dead = min(got.Dead, in.local(e.Dead)); now >= got.Dead {
 		return nil

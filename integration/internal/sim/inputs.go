@@ -8,9 +8,10 @@ import (
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/derived"
 	"github.com/knell/knell/internal/follow"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/loads"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/l2"
-	"github.com/knell/knell/tagindex"
 )
 
 // readInputs is the first part of a derived key's loader. It returns false if the instance closes.
@@ -68,10 +69,10 @@ func (in *instance) together(n int, call func(i int)) {
 	in.sim.current.leaseWait = 0
 }
 
-// checkInputs settles a reading of a derived entry, unless an input cannot be trusted.
+// checkInputs judges a reading of a derived entry, unless an input cannot be trusted.
 func (in *instance) checkInputs(r *reading) {
-	inputs, latest := r.Entry.Inputs, in.now().Add(in.machine.Patience())
-	for _, f := range r.Entry.Follows {
+	inputs, latest := private.Of(&r.Entry).Inputs, in.now().Add(in.machine.Patience())
+	for _, f := range private.Of(&r.Entry).Follows {
 		bound := follow.Bound{Source: in.bound.Source, MaxLag: f.MaxLag}
 		if r.inputBounds = append(r.inputBounds, bound); !in.within(bound) {
 			return
@@ -82,11 +83,11 @@ func (in *instance) checkInputs(r *reading) {
 			return
 		}
 	}
-	checks, bases, trusted := make([]l2.Checked, len(inputs)), make([]coherence.Basis, len(inputs)), true
+	checks, bases, trusted := make([]keyspace.Checked, len(inputs)), make([]coherence.Basis, len(inputs)), true
 	in.together(len(inputs), func(i int) {
 		p := inputs[i].Partition
 		ticket, doubts := in.guard.Begin(p), in.machine.Doubts(p)
-		got, err := guarded(in, p, func(ctx context.Context) ([]l2.Checked, error) { return in.store.Check(ctx, p, inputs[i]) })
+		got, err := guarded(in, p, func(ctx context.Context) ([]keyspace.Checked, error) { return in.space.Check(ctx, p, inputs[i]) })
 		if err != nil {
 			trusted = false
 			return
@@ -98,7 +99,7 @@ func (in *instance) checkInputs(r *reading) {
 	if !trusted {
 		return
 	}
-	if r.Settle(checks); r.State == l2.Live {
+	if derived.Judge(&r.Reading, checks...); r.State == l2.Live {
 		r.inputBases = bases
 		for _, c := range checks {
 			in.sim.judgeInputs(in, "found alive", in.sim.valueIn(&r.Entry), c.Head.Position)
@@ -116,23 +117,25 @@ func (in *instance) pin(l *keyLoad, record *l2.Record) (status l2.FillStatus, er
 	if verdict == coherence.Dead {
 		return l2.Refused, nil
 	}
-	status, record.Inputs = l2.Stored, make([]tagindex.Inputs, len(claims))
+	status = l2.Stored
+	d := keyspace.Derivation{Inputs: make([]keyspace.Inputs, len(claims))}
 	for _, b := range set.Bounds() {
-		record.Follows = append(record.Follows, l2.Follow{Source: b.Name, MaxLag: b.MaxLag})
+		d.Follows = append(d.Follows, keyspace.Follow{Source: b.Name, MaxLag: b.MaxLag})
 	}
 	in.together(len(claims), func(i int) {
-		pinned, failed := script(in, claims[i][0].Partition, in.store.Pin(claims[i], record.TTL+record.Grace+in.sim.Timeout))
+		pinned, failed := script(in, claims[i][0].Partition, in.space.Pin(claims[i], record.TTL+record.Grace+in.sim.Timeout))
 		switch {
 		case failed != nil:
 			err = failed
-		case pinned.Status != l2.Stored:
-			status = pinned.Status
+		case l2.FillStatus(pinned.Status) != l2.Stored:
+			status = l2.FillStatus(pinned.Status)
 		default:
-			record.Inputs[i] = pinned.Inputs
+			d.Inputs[i] = pinned.Inputs
 			in.sim.judgeInputs(in, "pinned", l.result.Value, pinned.Inputs.Position)
 		}
 	})
-	if record.InputsFresh = in.sim.wall().Add(set.Fresh().Sub(in.now())).UnixMilli(); verdict == coherence.Expired {
+	d.Fresh = in.sim.wall().Add(set.Fresh().Sub(in.now())).UnixMilli()
+	if *record = private.With(*record, d); verdict == coherence.Expired {
 		record.TTL = 0
 	}
 	if status == l2.Stored && record.TTL+record.Grace == 0 {

@@ -13,7 +13,9 @@ import (
 	"github.com/knell/knell/internal/derived"
 	"github.com/knell/knell/internal/entries"
 	"github.com/knell/knell/internal/follow"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/loads"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/internal/redisio"
 	"github.com/knell/knell/l1"
 	"github.com/knell/knell/l2"
@@ -53,6 +55,7 @@ type instance struct {
 	stores  [len(caches)]*entries.Store[*value]
 	loads   [len(caches)]*loads.Cache[*keyLoad]
 	store   *l2.Store
+	space   *keyspace.Space
 
 	// bound is zero unless the world follows a source, and follower nil unless one runs here.
 	bound    follow.Bound
@@ -112,9 +115,10 @@ func (in *instance) open() {
 		in.loads[i] = loads.NewCache[*keyLoad](scheduler, loads.Limits{Refreshes: 64, Timeout: loadTimeout, FleetWait: fleetWait})
 		in.stores[i] = must(entries.New[*value](entries.Keys{}, in.cells, l1.Budget{Entries: 256, Bytes: 1 << 20}))
 	}
-	in.store = l2.New(redismodel.Client(in.roundTrip), l2.Options{
+	in.space = keyspace.New(redismodel.Client(in.roundTrip), keyspace.Options{
 		Namespace: namespace, Settings: s.Settings, Tombstones: s.Tombstones, LogBytes: s.LogBytes, Random: s.Uint64,
 	})
+	in.store = new(private.With(l2.Store{}, in.space))
 	if s.NATS {
 		in.call(func(id control.CallID) control.Input { return control.Attach{ID: id} })
 	}
@@ -175,7 +179,7 @@ func (in *instance) step(inputs ...control.Input) {
 	for _, input := range inputs {
 		calls = append(calls, in.stepOnce(input)...)
 	}
-	for _, trip := range redisio.Group(calls, in.store.Server) {
+	for _, trip := range redisio.Group(calls, in.space.Server) {
 		in.callRedis(trip)
 	}
 }
@@ -253,18 +257,12 @@ func guarded[T any](in *instance, partition int, call func(context.Context) (T, 
 		return out, err
 	}
 	in.sim.current.deadline = in.sim.now + in.sim.Timeout
-	if out, err = call(context.Background()); err != nil && !errors.Is(err, l2.ErrNoRoom) {
+	if out, err = call(context.Background()); err != nil && !errors.Is(err, keyspace.ErrNoRoom) {
 		in.step(control.RedisFailed{Partition: partition, Err: err})
 	}
 	return out, err
 }
 
-func script[T any](in *instance, partition int, call l2.Call[T]) (T, error) {
-	return guarded(in, partition, func(ctx context.Context) (out T, err error) {
-		replies, err := in.store.Send(ctx, []l2.Invocation{call.Invocation})
-		if err != nil {
-			return out, err
-		}
-		return call.Result(replies[0])
-	})
+func script[T any](in *instance, partition int, call keyspace.Call[T]) (T, error) {
+	return guarded(in, partition, func(ctx context.Context) (T, error) { return call.Do(ctx, in.space) })
 }

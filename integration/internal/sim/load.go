@@ -8,7 +8,9 @@ import (
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/internal/derived"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/loads"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/l2"
 )
 
@@ -56,15 +58,15 @@ func (in *instance) judge(l *keyLoad) coherence.Verdict {
 func (in *instance) unlock(l *keyLoad) {
 	if l.locked {
 		l.locked = false
-		in.holdLock(l, in.store.Hold(l.name, l.writer, 0))
+		in.holdLock(l, in.space.Hold(l.name, l.writer, 0))
 	}
 }
 
-func (in *instance) holdLock(l *keyLoad, hold l2.Invocation) {
+func (in *instance) holdLock(l *keyLoad, hold keyspace.Invocation) {
 	in.spawn(func() {
 		if in.machine.Failure(l.partition) == nil {
 			in.sim.current.deadline = in.sim.now + in.sim.Timeout
-			_, _ = in.store.Send(context.Background(), []l2.Invocation{hold}) // Nothing rests on a lock.
+			_, _ = in.space.Send(context.Background(), []keyspace.Invocation{hold}) // Nothing rests on a lock.
 		}
 	})
 }
@@ -110,18 +112,18 @@ func (in steps) Lock(_ context.Context, flights []*flight, force bool) []loads.L
 	l, lock := flights[0].Data, loads.Free
 	l.hold.Release()
 	l.hold = in.guard.Hold(l.partition, loadTimeout)
-	l.ticket, l.writer, l.forced = in.guard.Begin(l.partition), in.store.NewID(), force
+	l.ticket, l.writer, l.forced = in.guard.Begin(l.partition), in.space.NewID(), force
 	if l.read != nil {
-		l.claim = l.read.Head.Claim()
+		l.claim = l.read.Claim()
 	}
 	if l.read != nil && !l.read.doubted {
-		switch got, err := script(in.instance, l.partition, in.store.Lock(l.name, l.writer, &l.read.Reading, lockTTL, force)); {
+		switch got, err := script(in.instance, l.partition, in.space.Lock(l.name, l.writer, l.read.Head.Epoch, l.read.Entry.Version, lockTTL, force)); {
 		case err != nil:
-		case got.Status == l2.Held:
-			l.claim, l.locked = got.Head.Claim(), true
-		case got.Status == l2.Changed && force:
+		case got.Status == keyspace.Held:
+			l.claim, l.locked = l2.Claim{Position: got.Head.Position, Began: got.Head.Writes}, true
+		case got.Status == keyspace.Changed && force:
 			l.read = nil
-		case got.Status == l2.Changed:
+		case got.Status == keyspace.Changed:
 			lock = loads.Changed
 		default:
 			lock, l.holder, l.forced = busy(got.Holder), got.Holder.Name, true
@@ -133,8 +135,8 @@ func (in steps) Lock(_ context.Context, flights []*flight, force bool) []loads.L
 
 func (in steps) Watch(_ context.Context, flights []*flight) []loads.Lock {
 	l := flights[0].Data
-	holders, err := guarded(in.instance, l.partition, func(ctx context.Context) ([]l2.Holder, error) {
-		return in.store.LockHolders(ctx, l.partition, []string{l.name})
+	holders, err := guarded(in.instance, l.partition, func(ctx context.Context) ([]keyspace.Holder, error) {
+		return in.space.LockHolders(ctx, l.partition, []string{l.name})
 	})
 	if err == nil && holders[0].Name == l.holder && in.guard.Judge(l.partition, l.name, nil, l.ticket.Basis()) == coherence.Valid {
 		return []loads.Lock{busy(holders[0])}
@@ -142,7 +144,7 @@ func (in steps) Watch(_ context.Context, flights []*flight) []loads.Lock {
 	return []loads.Lock{loads.Changed}
 }
 
-func busy(holder l2.Holder) loads.Lock {
+func busy(holder keyspace.Holder) loads.Lock {
 	if holder.Blocked {
 		return loads.Blocked
 	}
@@ -176,9 +178,9 @@ func (in *instance) keepLock(l *keyLoad, job *loads.Job, run *load) {
 		if run.To != never || !l.locked || in.judge(l) != coherence.Valid {
 			return
 		}
-		hold := in.store.Hold
+		hold := in.space.Hold
 		if job.WaitsForFleet() {
-			hold = in.store.HoldBlocked
+			hold = in.space.HoldBlocked
 		}
 		in.holdLock(l, hold(l.name, l.writer, lockTTL))
 		in.keepLock(l, job, run)
@@ -223,7 +225,7 @@ func (in *instance) fill(l *keyLoad) l2.FillStatus {
 	}
 	if l.read != nil {
 		if err == nil && filled.Status == l2.Stored {
-			filled, err = script(in, l.partition, in.store.Fill(l.name, l.writer, l.claim.Reach(since.Position), record))
+			filled, err = script(in, l.partition, private.Of(in.store.Fill(l.name, private.With(l.claim.Reach(since.Position), l.writer), record)))
 		} else {
 			in.unlock(l)
 		}

@@ -32,8 +32,8 @@ var (
 
 var mutations = []mutation{
 	{"guard 1", stale, "tagindex/stamp.go", "case s.Epoch != epoch || s.Born > seq:", "case s.Born > seq:"},
-	{"guard 2", stale, "l2/lua/head.lua", "if newest > seq then return 'refused' end", ""},
-	{"guard 3", stale, "l2/lua/head.lua", "if seq < floor then return 'late' end", ""},
+	{"guard 2", stale, "internal/keyspace/lua/head.lua", "if newest > seq then return 'refused' end", ""},
+	{"guard 3", stale, "internal/keyspace/lua/head.lua", "if seq < floor then return 'late' end", ""},
 	{"guard 4", stale, "coherence/guard.go", "if g.closed || g.parts[partition].memory.judge(key, tags, b) != Valid {", "if g.closed {"},
 	{"guard 5", stale, "coherence/guard.go", "return b.Tick > tick || (", "return true || ("},
 	{"guard 6", stale, "coherence/lease.go", "return now < v.leases[partition].L1", "return !v.closed"},
@@ -50,11 +50,11 @@ var mutations = []mutation{
 	{"a key has two loads at most", needless, "internal/loads/flight.go", "maxRunning = 2", "maxRunning = 3"},
 	{"a sender has time to finish", needless, "internal/control/writes.go", "return 2*m.cfg.Interval() + 4*m.redisTrip.usual", "return m.cfg.Interval() / 4"},
 
-	{"a confirmed head has not moved", []int{3, 6}, "l2/idle.go", "head := parseHead(was.Partition, reads[i].Val())", "head := was"},
+	{"a confirmed head has not moved", []int{3, 6}, "internal/keyspace/idle.go", "head := ParseHead(was.Partition, reads[i].Val())", "head := was"},
 
-	{"a pin checks the tombstones", stale, "l2/lua/pin.lua", "if refusal then return { refusal, '0' } end", ""},
-	{"an input is guarded from where it was known good", stale, "integration/internal/sim/inputs.go", "status, record.Inputs = l2.Stored,",
-		"for _, own := range claims {\nfor i := range own {\nif own[i].Epoch == l.claim.Epoch {\nown[i].Seq = max(own[i].Seq, l.claim.Seq)\n}}}\nstatus, record.Inputs = l2.Stored,"},
+	{"a pin checks the tombstones", stale, "internal/keyspace/lua/pin.lua", "if refusal then return { refusal, '0' } end", ""},
+	{"an input is guarded from where it was known good", stale, "integration/internal/sim/inputs.go", "d := keyspace.Derivation{",
+		"for _, own := range claims {\nfor i := range own {\nif own[i].Epoch == l.claim.Epoch {\nown[i].Seq = max(own[i].Seq, l.claim.Seq)\n}}}\nd := keyspace.Derivation{"},
 	{"an input is known good only up to a gap", stale, "coherence/guard.go", "p.epoch, p.complete}", "p.epoch, p.highest}"},
 	{"inputs need their leases", stale, "internal/derived/set.go", "return s == nil || s.leased(now)", "return true"},
 	{"inputs of inputs count", stale, "internal/derived/collect.go", "inner != nil {", "false {"},

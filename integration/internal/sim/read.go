@@ -9,6 +9,7 @@ import (
 	"github.com/knell/knell/internal/entries"
 	"github.com/knell/knell/internal/follow"
 	"github.com/knell/knell/internal/loads"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/l2"
 )
 
@@ -151,14 +152,14 @@ func (in *instance) readEntry(k *key) (*reading, error) {
 		}
 		ticket, doubts := in.guard.Begin(k.partition), in.machine.Doubts(k.partition)
 		got, err := guarded(in, k.partition, func(ctx context.Context) ([]l2.Reading, error) {
-			return in.store.Read(ctx, k.partition, l2.Query{Key: k.name})
+			return in.store.Read(ctx, l2.Query{Key: k.name})
 		})
 		if err != nil {
 			return nil, err
 		}
-		r := &reading{Reading: got[0], doubted: doubts.Touch(k.name, got[0].Entry.Tags, got[0].Head.Requests)}
+		r := &reading{Reading: got[0], doubted: doubts.Touch(k.name, got[0].Entry.Tags, private.Of(got[0]).Requests)}
 		var ours bool
-		if r.ticket, ours = ticket.At(r.Head.Position); ours && (!r.doubted || attempt > 1) {
+		if r.ticket, ours = ticket.At(r.Head); ours && (!r.doubted || attempt > 1) {
 			return r, nil
 		}
 		if attempt == 1 {

@@ -7,6 +7,8 @@ import (
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/internal/keyspace"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/l2"
 )
 
@@ -26,7 +28,7 @@ func (in *instance) set(k *key, expect *coherence.Version) control.Done {
 	s.sleep(s.scale(time.Microsecond, 400*ms)) // It encodes the value.
 
 	event := in.cfg.Event(change, control.Origin{})
-	w := l2.Write{Key: k.name, Payload: event.Payload(), Tags: k.Tags}
+	w, by := l2.Write{Key: k.name}, &keyspace.Writer{Payload: event.Payload(), Tags: k.Tags}
 	if k.shared {
 		w.Record = s.record(k, v, k.ttl)
 	}
@@ -35,22 +37,24 @@ func (in *instance) set(k *key, expect *coherence.Version) control.Done {
 		if err != nil || r.doubted || !matches(in.decode(k, r), *expect) {
 			return in.invalidate(change)
 		}
-		w.Seen, w.Named = &r.Reading, *expect != coherence.Version{}
+		w.Seen, by.Named = &r.Reading, *expect != coherence.Version{}
 	}
-	w.Since = in.guard.Advance(ticket, k.name, k.Tags).Position
-	w.Elapsed = func() time.Duration { return in.now().Sub(began) }
+	by.Since = in.guard.Advance(ticket, k.name, k.Tags).Position
+	by.Elapsed = func() time.Duration { return in.now().Sub(began) }
 	s.current.setting = v.version
-	c, err := guarded(in, k.partition, func(ctx context.Context) (l2.Commit, error) {
-		return in.store.Set(ctx, in.machine.Known(k.partition), w)
+	c, err := guarded(in, k.partition, func(ctx context.Context) (keyspace.Commit, error) {
+		by.Known = in.machine.Known(k.partition)
+		c, err := in.store.Set(ctx, private.With(w, by))
+		return private.Of(c), err
 	})
-	if err != nil || c.Status != l2.Committed {
+	if err != nil || c.Status != keyspace.Committed {
 		return in.invalidate(change)
 	}
 	if expect == nil && c.Overtaken {
 		s.judgeOvertaken(in, k, v)
 	}
 	done := in.call(func(id control.CallID) control.Input {
-		return control.Wrote{ID: id, Change: change, Payload: w.Payload, Commit: c}
+		return control.Wrote{ID: id, Change: change, Payload: by.Payload, Commit: c}
 	})
 	if ticket, ok := ticket.At(c.Position); ok && !c.Overtaken && !done.Queued && !errors.Is(done.Err, control.ErrUnavailable) {
 		if got.Basis, got.Version = ticket.Basis(), c.Version; !k.shared || c.Version.Write != 0 {

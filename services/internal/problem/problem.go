@@ -12,8 +12,8 @@ import (
 
 	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/limits"
-	"github.com/knell/knell/l2"
 )
 
 var kinds = map[api.Code]struct {
@@ -70,7 +70,7 @@ func Of(err error, limit time.Duration) *api.Problem {
 		code = api.CodeInvalid
 	case errors.Is(err, instance.ErrConflict):
 		code = api.CodeVersionMismatch
-	case errors.Is(err, l2.ErrNoRoom):
+	case errors.Is(err, keyspace.ErrNoRoom):
 		code = api.CodeNoRoom
 	case errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, instance.ErrUnavailable):
 		code = api.CodeTimeout

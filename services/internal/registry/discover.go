@@ -12,15 +12,15 @@ import (
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/internal/batch"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/streams"
-	"github.com/knell/knell/l2"
 )
 
 // exists asks both servers, since either may have lost its data or be out of
 // reach. It says no only if both do.
 func (r *Registry) exists(ctx context.Context, name string) (bool, error) {
 	inRedis, redisErr := batch.Do(ctx, r.cfg.Timeout, func(ctx context.Context) (bool, error) {
-		_, ok, err := l2.RecordedSettings(ctx, r.cfg.Redis, name)
+		_, ok, err := keyspace.RecordedSettings(ctx, r.cfg.Redis, name)
 		return ok, err
 	})
 	if inRedis {

@@ -11,6 +11,7 @@ import (
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/internal/streams"
 	"github.com/knell/knell/l2"
 )
@@ -44,7 +45,7 @@ const maxInfancy = 128
 // none. Otherwise it returns the zero claim, which matches no head.
 func (s *Store) firstClaim(ctx context.Context, key string) (l2.Claim, error) {
 	read, err := s.Instance.Read(ctx, key)
-	if err != nil || read.Head.Replaced() != 0 {
+	if err != nil || private.Of(read).Replaced() != 0 {
 		return l2.Claim{}, err
 	}
 	stream, err := s.Stream.Open(ctx)

@@ -8,8 +8,8 @@ import (
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/l2"
-	"github.com/knell/knell/tagindex"
 )
 
 // Inspect says what Redis holds for a key, and why that is served or not.
@@ -20,13 +20,13 @@ func (s *Store) Inspect(ctx context.Context, key string) (api.Inspection, error)
 	}
 	out := s.inspect(key, &read)
 	if out.Entry != nil {
-		out.Inputs = listInputs(read.Entry.Inputs)
+		out.Inputs = listInputs(read.Derivation().Inputs)
 	}
 	return out, nil
 }
 
 // listInputs names each input once, though a tag or a cache may be in several partitions.
-func listInputs(byPartition []tagindex.Inputs) *api.Inputs {
+func listInputs(byPartition []keyspace.Inputs) *api.Inputs {
 	if len(byPartition) == 0 {
 		return nil
 	}
@@ -42,7 +42,7 @@ func listInputs(byPartition []tagindex.Inputs) *api.Inputs {
 }
 
 func (s *Store) inspect(key string, read *instance.Read) api.Inspection {
-	out := api.Inspection{Key: key, Partition: read.Head.Partition, Culprit: read.Culprit}
+	out := api.Inspection{Key: key, Partition: read.Head.Partition, Culprit: read.Tag}
 	if read.State != l2.Missing && read.State != l2.Unreadable {
 		out.Entry = new(s.Describe(key, len(read.Entry.Value), &read.Entry))
 	}
@@ -67,7 +67,7 @@ func diagnose(key string, read *instance.Read, e *api.Entry) (state, reason stri
 		cache, _ := coherence.SplitKey(key)
 		return "cache-cleared", fmt.Sprintf("The cache %q was cleared after the entry was written, or Redis evicted its stamp.", cache)
 	case l2.TagInvalidated:
-		return "tag-invalidated", fmt.Sprintf("The tag %q was invalidated after the entry was written, or Redis evicted its stamp.", read.Culprit)
+		return "tag-invalidated", fmt.Sprintf("The tag %q was invalidated after the entry was written, or Redis evicted its stamp.", read.Tag)
 	case l2.InputInvalidated:
 		return "input-invalidated", inputDeath(read.Input)
 	}
@@ -80,7 +80,7 @@ func diagnose(key string, read *instance.Read, e *api.Entry) (state, reason stri
 		return "stale", fmt.Sprintf("A soft invalidation expired the %s %q, an input of the entry. It is served only to those who accept stale values.", read.Input.Kind, read.Input.Text)
 	case read.Entry.Expired:
 		return "stale", "A soft invalidation expired the entry. It is served only to those who accept stale values."
-	case e.Stale && read.Entry.Fresh == read.Entry.InputsFresh:
+	case e.Stale && read.Entry.Fresh == read.Derivation().Fresh:
 		return "stale", "An input of the entry is past its TTL. It is served only to those who accept stale values."
 	case e.Stale:
 		return "stale", "The entry is past its TTL. It is served only to those who accept stale values."
@@ -90,17 +90,17 @@ func diagnose(key string, read *instance.Read, e *api.Entry) (state, reason stri
 	return "live", "The entry is fresh, and nothing has invalidated it."
 }
 
-func inputDeath(input l2.Name) string {
+func inputDeath(input keyspace.Name) string {
 	switch input.Kind {
-	case l2.NewEpoch:
+	case keyspace.NewEpoch:
 		return "An input is from an earlier epoch: Redis has since restarted, failed over or evicted the head of its partition."
-	case l2.Cleared:
+	case keyspace.Cleared:
 		return "The namespace was cleared after an input was read."
-	case l2.Unstamped:
+	case keyspace.Unstamped:
 		return "An input may have changed: an instance of the first release has invalidated something since, or Redis evicted the record that rules this out."
-	case l2.CacheName:
+	case keyspace.CacheName:
 		return fmt.Sprintf("The cache %q, which holds an input, was cleared after the input was read, or Redis evicted its stamp.", input.Text)
-	case l2.TagName:
+	case keyspace.TagName:
 		return fmt.Sprintf("The tag %q, which an input carries, was invalidated after the input was read, or Redis evicted its stamp.", input.Text)
 	default:
 		return fmt.Sprintf("The input %q was invalidated or set after it was read, or Redis evicted its stamp.", input.Text)

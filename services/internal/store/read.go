@@ -53,7 +53,7 @@ func (s *Store) Lookup(ctx context.Context, key string, stale bool, bound follow
 		s.Hits.Add(1)
 	}
 	if out.Entry == nil || out.Entry.Stale {
-		out.Fill = FillToken(s.Name, key, read.Head.Claim())
+		out.Fill = FillToken(s.Name, key, read.Claim())
 	}
 	return out, nil
 }

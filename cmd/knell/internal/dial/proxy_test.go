@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/testkit/testenv"
-	"github.com/knell/knell/l2"
 )
 
 func TestProxySchemeSendsReadsThroughScripts(t *testing.T) {
@@ -18,7 +18,7 @@ func TestProxySchemeSendsReadsThroughScripts(t *testing.T) {
 		}
 		rdb := r.client()
 		t.Cleanup(func() { _ = rdb.Close() })
-		traits, err := l2.New(rdb, l2.Options{Namespace: "shop", Settings: coherence.Settings{Partitions: 1, MaxStaleness: time.Second}}).Examine(t.Context(), 0)
+		traits, err := keyspace.New(rdb, keyspace.Options{Namespace: "shop", Settings: coherence.Settings{Partitions: 1, MaxStaleness: time.Second}}).Examine(t.Context(), 0)
 		if err != nil || traits.Relayed != want || traits.Opaque {
 			t.Errorf("%s: got %+v, %v", scheme, traits, err)
 		}

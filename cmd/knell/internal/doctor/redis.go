@@ -12,7 +12,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/keyspace"
 )
 
 type redisExam struct {
@@ -47,7 +47,7 @@ func (e *redisExam) run(ctx context.Context, dialer RedisDialer) {
 	}
 	e.node = ""
 
-	settings, found, err := l2.RecordedSettings(ctx, rdb, e.namespace)
+	settings, found, err := keyspace.RecordedSettings(ctx, rdb, e.namespace)
 	if e.looked = err == nil; err != nil {
 		e.fail("namespace.settings", "cannot read them from Redis: "+err.Error(), "let the user read "+keyPattern(e.namespace)+", on a healthy server")
 	} else if found {
@@ -55,7 +55,7 @@ func (e *redisExam) run(ctx context.Context, dialer RedisDialer) {
 		e.otherHeads(ctx, rdb)
 	}
 	if e.traits(ctx, rdb) {
-		e.rehearse(ctx, rdb)
+		e.trial(ctx, rdb)
 	}
 }
 
@@ -63,7 +63,7 @@ func (e *redisExam) run(ctx context.Context, dialer RedisDialer) {
 // that cannot be read is left to the check of the server.
 func (e *redisExam) otherHeads(ctx context.Context, rdb redis.UniversalClient) {
 	for p := 1; p < e.settings.Partitions; p++ {
-		if other, found, _ := l2.PartitionSettings(ctx, rdb, e.namespace, p); found && other != *e.settings {
+		if other, found, _ := keyspace.PartitionSettings(ctx, rdb, e.namespace, p); found && other != *e.settings {
 			e.fail("namespace.settings", fmt.Sprintf("partition 0 records %s, but partition %d records %s", describe(*e.settings), p, describe(other)),
 				"stop the instances, and delete the keys "+keyPattern(e.namespace))
 			return

@@ -16,10 +16,11 @@ import (
 
 func TestEveryScriptedCommandIsChecked(t *testing.T) {
 	files, err := filepath.Glob("../../../../l2/lua/*.lua")
-	if err != nil || len(files) == 0 {
+	shared, _ := filepath.Glob("../../../../internal/keyspace/lua/*.lua")
+	if err != nil || len(files) == 0 || len(shared) == 0 {
 		t.Fatalf("no scripts: %v", err)
 	}
-	for _, file := range files {
+	for _, file := range append(files, shared...) {
 		source, err := os.ReadFile(file)
 		must(t, err)
 		for _, call := range regexp.MustCompile(`redis\.p?call\('(\w+)'`).FindAllStringSubmatch(string(source), -1) {

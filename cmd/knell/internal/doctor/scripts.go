@@ -8,20 +8,20 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/keyspace"
 )
 
 // traits examines each partition with the code that Open runs, and reports whether that passes.
 func (e *redisExam) traits(ctx context.Context, rdb redis.UniversalClient) bool {
 	const check = "redis.server"
-	settings := coherence.Settings{Partitions: l2.DefaultPartitions(rdb)}
+	settings := coherence.Settings{Partitions: keyspace.DefaultPartitions(rdb)}
 	if e.settings != nil {
 		settings = *e.settings
 	}
-	store := l2.New(rdb, l2.Options{Namespace: e.namespace, Settings: settings})
-	traits, err := store.Examine(ctx, 0)
+	space := keyspace.New(rdb, keyspace.Options{Namespace: e.namespace, Settings: settings})
+	traits, err := space.Examine(ctx, 0)
 	for p := 1; p < settings.Partitions && err == nil; p++ {
-		_, err = store.Examine(ctx, p)
+		_, err = space.Examine(ctx, p)
 	}
 	if err != nil {
 		e.fail(check, "Open would fail: "+err.Error(), scriptFix(err))
@@ -44,10 +44,10 @@ func (e *redisExam) traits(ctx context.Context, rdb redis.UniversalClient) bool 
 	return true
 }
 
-// rehearse finds what no ACL shows, such as the refusals of a proxy.
-func (e *redisExam) rehearse(ctx context.Context, rdb redis.UniversalClient) {
+// trial finds what no ACL shows, such as the refusals of a proxy.
+func (e *redisExam) trial(ctx context.Context, rdb redis.UniversalClient) {
 	const check = "redis.trial"
-	r, err := l2.Rehearse(ctx, rdb, e.namespace)
+	r, err := tryCalls(ctx, rdb, e.namespace)
 	if err != nil {
 		e.fail(check, err.Error(), scriptFix(err))
 		return
@@ -66,9 +66,9 @@ func (e *redisExam) rehearse(ctx context.Context, rdb redis.UniversalClient) {
 
 func scriptFix(err error) string {
 	switch text := err.Error(); {
-	case errors.Is(err, l2.ErrFormat):
+	case errors.Is(err, keyspace.ErrFormat):
 		return "use the version of knell that the namespace's instances run"
-	case errors.Is(err, l2.ErrNoRoom):
+	case errors.Is(err, keyspace.ErrNoRoom):
 		return "give the server more memory, or let it evict"
 	case strings.Contains(text, "WRONGTYPE"):
 		return "delete what another program has stored under the namespace's keys"

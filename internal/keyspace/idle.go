@@ -1,4 +1,4 @@
-package l2
+package keyspace
 
 import (
 	"context"
@@ -11,24 +11,24 @@ import (
 
 // Server returns the replication id in a partition's last renewal, so that calls to one
 // server can share a round trip. It is empty if there is none, and behind a proxy.
-func (s *Store) Server(partition int) string {
-	if id := s.parts[partition].server.Load(); id != nil && *id != noID && !s.traits().Relayed {
+func (s *Space) Server(partition int) string {
+	if id := s.Partitions[partition].server.Load(); id != nil && *id != noID && !s.traits().Relayed {
 		return *id
 	}
 	return ""
 }
 
-// mayConfirm reports whether plain commands can tell all that [Store.Confirm] needs.
-func (s *Store) mayConfirm(partition int) bool {
+// mayConfirm reports whether plain commands can tell all that [Space.Confirm] needs.
+func (s *Space) mayConfirm(partition int) bool {
 	return s.Server(partition) != "" && !s.traits().NoTime && !s.noConfirm.Load()
 }
 
 // Confirm stands in for renewals on one server that have nothing to report. It runs no
 // script, and takes one round trip. Each head is from a renewal that was [Renewed.Idle].
 // A result is zero unless that head still stands, on the same primary.
-func (s *Store) Confirm(ctx context.Context, heads []Head) ([]Renewed, error) {
+func (s *Space) Confirm(ctx context.Context, heads []Head) ([]Renewed, error) {
 	results := make([]Renewed, len(heads))
-	node, err := s.primary(ctx, s.parts[heads[0].Partition])
+	node, err := s.primary(ctx, s.Partitions[heads[0].Partition])
 	if err != nil {
 		return nil, err
 	}
@@ -36,7 +36,7 @@ func (s *Store) Confirm(ctx context.Context, heads []Head) ([]Renewed, error) {
 	for i, h := range heads {
 		// GETEX changes nothing, but counts as a write. So a proxy sends it to the
 		// primary, and a server that would refuse the script refuses this too.
-		reads[i] = send(ctx, pipe, redis.NewStringCmd(ctx, "getex", s.parts[h.Partition].head()))
+		reads[i] = Process(ctx, pipe, redis.NewStringCmd(ctx, "getex", s.Partitions[h.Partition].Head()))
 	}
 	replication, now := pipe.Info(ctx, "replication"), pipe.Time(ctx)
 	cmds, err := pipe.Exec(ctx)
@@ -54,7 +54,7 @@ func (s *Store) Confirm(ctx context.Context, heads []Head) ([]Renewed, error) {
 	}
 	server := replicationID(replication.Val())
 	for i, was := range heads {
-		head := parseHead(was.Partition, reads[i].Val())
+		head := ParseHead(was.Partition, reads[i].Val())
 		head.Requests.Time = was.Requests.Time
 		if d := head.details(); head.Position == was.Position && head.Requests == was.Requests && d.server == server && d.settings == s.settings {
 			results[i] = Renewed{Head: head, Now: now.Val(), Idle: true}

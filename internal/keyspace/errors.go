@@ -1,4 +1,4 @@
-package l2
+package keyspace
 
 import (
 	"context"
@@ -52,15 +52,15 @@ func closed(err error) bool {
 	return errors.Is(err, io.EOF) || (ok && broken.Op != "dial" && !broken.Timeout())
 }
 
-// probe tells a hang-up from an outage, by whether the server answers for a head.
-func (s *Store) probe(ctx context.Context, head string, err error) error {
-	if closed(err) && s.rdb.StrLen(ctx, head).Err() == nil {
+// Probe tells a hang-up from an outage, by whether the server answers for a head.
+func (s *Space) Probe(ctx context.Context, head string, err error) error {
+	if closed(err) && s.Client.StrLen(ctx, head).Err() == nil {
 		return fmt.Errorf("%w: %w", ErrHungUp, err)
 	}
 	return err
 }
 
-func (s *Store) explain(what string, err error) error {
+func (s *Space) explain(what string, err error) error {
 	if err == nil {
 		return nil
 	}
@@ -68,7 +68,7 @@ func (s *Store) explain(what string, err error) error {
 	case m != nil && m[1] == "FORMAT":
 		return fmt.Errorf("%w (format %s)", ErrFormat, m[2])
 	case m != nil:
-		if differs := s.opts.Settings.Agree(m[2]); differs != nil {
+		if differs := s.Options.Settings.Agree(m[2]); differs != nil {
 			return differs
 		}
 	case full.MatchString(cause(err)):

@@ -34,9 +34,9 @@ local function random_id(purpose)
 end
 
 -- Returns the head, after starting a new epoch if it is missing, if its history
--- has changed, or if its epoch is the condemned one. A caller may bring the
+-- has changed, or if its epoch is the one to end. A caller may bring the
 -- replication id, if scripts cannot see it.
-local function open_head(condemned, brought_id)
+local function open_head(end_epoch, brought_id)
   -- With memory full, Redis lets a script go on writing if its first write
   -- could not grow memory. This write also fails on a replica, as it should.
   redis.call('DEL', SCRATCH)
@@ -48,7 +48,7 @@ local function open_head(condemned, brought_id)
     if h.server == '-' then h.server = server end
     local moved = server ~= '-' and server ~= h.server
     local behind = h.epoch == known_epoch and h.seq < known_seq
-    if not (moved or behind or h.epoch == condemned) then return h end
+    if not (moved or behind or h.epoch == end_epoch) then return h end
   end
   redis.call('UNLINK', TOMBS, LOG, LEASES)
   h = {

@@ -1,46 +1,72 @@
-package l2
+package keyspace
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"github.com/knell/knell/coherence"
-	"github.com/knell/knell/tagindex"
 )
 
 // A derived entry names its inputs, which may be in any partition. Each has a stamp
 // in its own, and whoever reads the entry checks them there. So an invalidation
 // never has to reach another partition for it.
 
-// Pinned is the result of [Store.Pin]. Inputs is set if the status is Stored.
+// Inputs are names in one partition that a derived entry depends on, and a
+// position up to which none of them had been invalidated.
+type Inputs struct {
+	coherence.Position
+	Keys, Tags, Caches []string
+}
+
+// Names returns the change that would name them all.
+func (in Inputs) Names() coherence.Change {
+	return coherence.Change{Keys: in.Keys, Tags: in.Tags, Caches: in.Caches}
+}
+
+// Derivation is what the record of a derived entry says of its inputs.
+type Derivation struct {
+	// Inputs come from [Space.Pin].
+	Inputs []Inputs
+	// Fresh is when the first of them turns stale, in Unix milliseconds on Redis's clock, or zero.
+	Fresh int64
+	// Follows are the bounds of the inputs' caches, which a reader must apply too.
+	Follows []Follow
+}
+
+// Follow names a source, and how far behind its commits a reader may be.
+type Follow struct {
+	Source string
+	MaxLag time.Duration
+}
+
+// Pinned is the result of [Space.Pin].
 type Pinned struct {
-	Status FillStatus
-	Inputs tagindex.Inputs
+	// Status is one of those of a fill. Inputs is set if it is "stored".
+	Status string
+	Inputs Inputs
 }
 
 // Pin makes the stamps of some inputs last for ttl, unless one was invalidated after
-// its claim's position. The claims are of one partition and epoch. The result goes
-// in the [Record] of the derived entry.
-func (s *Store) Pin(claims []tagindex.Inputs, ttl time.Duration) Call[Pinned] {
-	all := tagindex.Inputs{Position: claims[0].Position}
-	p, positions := s.parts[all.Partition], []any{}
+// its claim's position. The claims are of one partition and epoch.
+func (s *Space) Pin(claims []Inputs, ttl time.Duration) Call[Pinned] {
+	all := Inputs{Position: claims[0].Position}
+	p, positions := s.Partitions[all.Partition], []any{}
 	for _, c := range claims {
 		all.Keys, all.Tags, all.Caches = append(all.Keys, c.Keys...), append(all.Tags, c.Tags...), append(all.Caches, c.Caches...)
-		positions = append(positions, c.Seq, tombstones(c.Names()))
+		positions = append(positions, c.Seq, Tombstones(c.Names()))
 	}
-	args := append([]any{all.Epoch.String(), millis(ttl), len(all.Tags)}, positions...)
-	keys := p.appendTagKeys(p.keys(all.Names().Len()+len(all.Tags)+1), all.Tags)
-	for _, n := range stampsOf(tagindex.Inputs{Keys: all.Keys, Caches: all.Caches}) {
+	args := append([]any{all.Epoch.String(), Millis(ttl), len(all.Tags)}, positions...)
+	keys := p.AppendTagKeys(p.Keys(all.Names().Len()+len(all.Tags)+1), all.Tags)
+	for _, n := range stampsOf(Inputs{Keys: all.Keys, Caches: all.Caches}) {
 		keys = append(keys, p.stampOf(n))
 	}
 	return Call[Pinned]{Invocation{pinScript, append(keys, p.stamped()), args}, func(reply []string) (Pinned, bool) {
 		if len(reply) != 2 {
 			return Pinned{}, false
 		}
-		f, pinned := fields{rest: reply[1]}, Pinned{FillStatus(reply[0]), all}
-		pinned.Inputs.Seq = f.number(10)
-		return pinned, !f.bad
+		f, pinned := Fields{Rest: reply[1]}, Pinned{reply[0], all}
+		pinned.Inputs.Seq = f.Number(10)
+		return pinned, !f.Bad
 	}}
 }
 
@@ -66,7 +92,7 @@ const (
 	Unstamped NameKind = "unstamped"
 )
 
-func stampsOf(in tagindex.Inputs) []Name {
+func stampsOf(in Inputs) []Name {
 	names := make([]Name, 0, in.Names().Len())
 	add := func(kind NameKind, texts []string) {
 		for _, text := range texts {
@@ -90,25 +116,25 @@ type Checked struct {
 }
 
 // Check judges inputs that are all in one partition, with one MGET.
-func (s *Store) Check(ctx context.Context, partition int, inputs ...tagindex.Inputs) ([]Checked, error) {
-	p := s.parts[partition]
-	m := mget{p: p, args: []string{p.head(), p.stamped()}}
+func (s *Space) Check(ctx context.Context, partition int, inputs ...Inputs) ([]Checked, error) {
+	p := s.Partitions[partition]
+	m := MGet{Partition: p, Keys: []string{p.Head(), p.stamped()}}
 	for _, in := range inputs {
 		for _, n := range stampsOf(in) {
-			m.want(n)
+			m.Want(n)
 		}
 	}
-	if err := m.fetch(ctx, s); err != nil {
+	if err := m.Fetch(ctx, s); err != nil {
 		return nil, err
 	}
-	head, checked := parseHead(partition, m.values[0]), make([]Checked, len(inputs))
+	head, checked := ParseHead(partition, m.Values[0]), make([]Checked, len(inputs))
 	for i, in := range inputs {
 		checked[i] = m.check(head, in)
 	}
 	return checked, nil
 }
 
-func (m *mget) check(head Head, in tagindex.Inputs) Checked {
+func (m *MGet) check(head Head, in Inputs) Checked {
 	c := Checked{Head: head}
 	dead := func(n Name) Checked { return Checked{Head: head, Verdict: coherence.Dead, Culprit: n} }
 	switch {
@@ -118,7 +144,7 @@ func (m *mget) check(head Head, in tagindex.Inputs) Checked {
 		return dead(Name{Kind: Cleared})
 	}
 	for _, n := range stampsOf(in) {
-		stamp := m.stamp(n)
+		stamp := m.Stamp(n)
 		switch stamp.Judge(head.Epoch, in.Seq) {
 		case coherence.Dead:
 			return dead(n)
@@ -129,25 +155,10 @@ func (m *mget) check(head Head, in tagindex.Inputs) Checked {
 		case coherence.Valid:
 		}
 	}
-	f := fields{rest: m.values[1]}
-	epoch, from, through := coherence.Epoch(f.number(16)), f.number(10), f.number(10)
-	if f.bad || epoch != head.Epoch || from > in.Seq || through < head.Seq {
+	f := Fields{Rest: m.Values[1]}
+	epoch, from, through := coherence.Epoch(f.Number(16)), f.Number(10), f.Number(10)
+	if f.Bad || epoch != head.Epoch || from > in.Seq || through < head.Seq {
 		return dead(Name{Kind: Unstamped})
 	}
 	return c
-}
-
-// Settle gives an Unchecked reading its state, by the checks of all its inputs.
-// Their ExpiredAt must be on the clock of the entry's partition.
-func (r *Reading) Settle(checks []Checked) {
-	if i := slices.IndexFunc(checks, func(c Checked) bool { return c.Verdict == coherence.Dead }); i >= 0 {
-		r.State, r.Input = InputInvalidated, checks[i].Culprit
-		return
-	}
-	r.State = Live
-	for _, c := range checks {
-		if c.Verdict == coherence.Expired {
-			r.Entry.Expired, r.Entry.Fresh, r.Input = true, min(r.Entry.Fresh, c.ExpiredAt), c.Culprit
-		}
-	}
 }

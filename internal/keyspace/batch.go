@@ -1,4 +1,4 @@
-package l2
+package keyspace
 
 import (
 	"context"
@@ -14,10 +14,10 @@ const maxMerged = 512
 
 // Send runs scripts in one round trip. The locks of a partition become one call, and
 // so do its fills: most of a small script's time goes on starting it and on the head.
-func (s *Store) Send(ctx context.Context, ins []Invocation) ([]Reply, error) {
+func (s *Space) Send(ctx context.Context, ins []Invocation) ([]Reply, error) {
 	if len(ins) == 1 {
-		fields, err := s.run(ctx, ins[0])
-		return []Reply{{fields, s.probe(ctx, ins[0].keys[0], err)}}, nil
+		fields, err := s.Run(ctx, ins[0])
+		return []Reply{{fields, s.Probe(ctx, ins[0].keys[0], err)}}, nil
 	}
 	groups := group(ins)
 	merged := make([]Invocation, len(groups))
@@ -55,8 +55,8 @@ func group(ins []Invocation) (groups [][]int) {
 	return groups
 }
 
-func (s *Store) merge(ins []Invocation, places []int) Invocation {
-	all, shared := ins[places[0]], len(s.parts[0].shared)
+func (s *Space) merge(ins []Invocation, places []int) Invocation {
+	all, shared := ins[places[0]], len(s.Partitions[0].shared)
 	if len(places) == 1 {
 		return all
 	}
@@ -71,7 +71,7 @@ func (s *Store) merge(ins []Invocation, places []int) Invocation {
 // share gives each of the calls that were merged its n fields of the reply.
 func (r Reply) share(replies []Reply, places []int, n int) {
 	if r.err == nil && len(places) > 1 && len(r.fields) != n*len(places) {
-		r.err = unexpected(r.fields)
+		r.err = Unexpected(r.fields)
 	}
 	for i, place := range places {
 		if replies[place] = r; r.err == nil && len(places) > 1 {
@@ -82,7 +82,7 @@ func (r Reply) share(replies []Reply, places []int, n int) {
 
 // sendSingly repeats calls whose merged call failed, perhaps for one of them. A full
 // Redis still answers those that store nothing.
-func (s *Store) sendSingly(ctx context.Context, ins []Invocation, places []int, replies []Reply) error {
+func (s *Space) sendSingly(ctx context.Context, ins []Invocation, places []int, replies []Reply) error {
 	if len(places) == 0 {
 		return nil
 	}
@@ -99,13 +99,13 @@ func (s *Store) sendSingly(ctx context.Context, ins []Invocation, places []int, 
 
 // pipeline sends scripts together. Those that Redis does not know go again in one
 // more round trip, in which the first of each kind teaches it to Redis.
-func (s *Store) pipeline(ctx context.Context, ins []Invocation) ([]Reply, error) {
+func (s *Space) pipeline(ctx context.Context, ins []Invocation) ([]Reply, error) {
 	cmds := make([]*redis.Cmd, len(ins))
 	for _, again := range [2]bool{false, true} {
 		if again && !slices.ContainsFunc(cmds, func(cmd *redis.Cmd) bool { return unknownScript(cmd.Err()) }) {
 			break
 		}
-		pipe, taught := s.rdb.Pipeline(), []*script(nil)
+		pipe, taught := s.Client.Pipeline(), []*Script(nil)
 		for i, in := range ins {
 			switch {
 			case again && !unknownScript(cmds[i].Err()):
@@ -116,14 +116,14 @@ func (s *Store) pipeline(ctx context.Context, ins []Invocation) ([]Reply, error)
 			}
 		}
 		if _, err := pipe.Exec(ctx); err != nil && !errors.As(err, new(redis.Error)) {
-			return nil, fmt.Errorf("run scripts: %w", s.probe(ctx, ins[0].keys[0], err))
+			return nil, fmt.Errorf("run scripts: %w", s.Probe(ctx, ins[0].keys[0], err))
 		}
 	}
 	replies := make([]Reply, len(ins))
 	for i, cmd := range cmds {
 		// A proxy may have passed the two to different servers.
 		if r := &replies[i]; unknownScript(cmd.Err()) {
-			r.fields, r.err = s.run(ctx, ins[i])
+			r.fields, r.err = s.Run(ctx, ins[i])
 		} else {
 			r.fields, r.err = s.read(ins[i], cmd)
 		}

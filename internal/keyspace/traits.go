@@ -1,4 +1,4 @@
-package l2
+package keyspace
 
 import (
 	"context"
@@ -62,17 +62,17 @@ func (t Traits) Weaknesses() (list []Weakness) {
 	return list
 }
 
-func (s *Store) traits() Traits {
+func (s *Space) traits() Traits {
 	if t := s.examined.Load(); t != nil {
 		return *t
 	}
 	return Traits{}
 }
 
-// Examine tries what a partition's server allows, and makes the store work that way.
+// Examine tries what a partition's server allows, and makes later calls work that way.
 // It stores nothing. It fails with [ErrUnfit] for a server that cannot keep a head.
-func (s *Store) Examine(ctx context.Context, partition int) (Traits, error) {
-	p := s.parts[partition]
+func (s *Space) Examine(ctx context.Context, partition int) (Traits, error) {
+	p := s.Partitions[partition]
 	replication := s.startInfo(ctx, p, "replication")
 	t, inScript, err := s.examineScripts(ctx, p)
 	info, infoErr := replication()
@@ -84,9 +84,9 @@ func (s *Store) Examine(ctx context.Context, partition int) (Traits, error) {
 		return t, infoErr
 	}
 	fromClient := replicationID(info)
-	_, pipelined := s.rdb.(*redis.AutoPipeliner)
+	_, pipelined := s.Client.(*redis.AutoPipeliner)
 	t.Opaque = s.inner == nil
-	t.Relayed = inScript != fromClient || inScript == noID || t.Opaque || (!pipelined && s.rdb != s.inner)
+	t.Relayed = inScript != fromClient || inScript == noID || t.Opaque || (!pipelined && s.Client != s.inner)
 	if strings.Contains(info, "role:active-replica") {
 		return t, errManyPrimaries
 	}
@@ -95,8 +95,8 @@ func (s *Store) Examine(ctx context.Context, partition int) (Traits, error) {
 			return t, err
 		}
 	}
-	if old := s.examined.Swap(&t); s.opts.Examined != nil && (old == nil || *old != t) {
-		s.opts.Examined(t)
+	if old := s.examined.Swap(&t); s.Options.Examined != nil && (old == nil || *old != t) {
+		s.Options.Examined(t)
 	}
 	return t, nil
 }
@@ -105,20 +105,20 @@ var errManyPrimaries = fmt.Errorf("%w: it is one of several primaries (Active-Ac
 	"whose merged writes can undo an invalidation; use a database with one primary", ErrUnfit)
 
 // examineScripts also returns the replication id that scripts see.
-func (s *Store) examineScripts(ctx context.Context, p *partition) (t Traits, id string, err error) {
+func (s *Space) examineScripts(ctx context.Context, p *Partition) (t Traits, id string, err error) {
 	// Several, since one might land in the same slot or shard by chance.
-	braced := p.keys(16)
+	braced := p.Keys(16)
 	for i := range 16 {
 		braced = append(braced, p.scratch()+"{"+strconv.Itoa(i)+"}")
 	}
-	args := s.epochArgs("", Known{})
-	reply, err := s.run(ctx, Invocation{examineScript, braced, args})
+	args := s.EpochArgs("", Known{})
+	reply, err := s.Run(ctx, Invocation{examineScript, braced, args})
 	if Rejected(err) {
 		refusal := err
-		reply, err = s.run(ctx, Invocation{examineScript, p.shared, args})
+		reply, err = s.Run(ctx, Invocation{examineScript, p.shared, args})
 		// A fault that has passed since says nothing of braces, and instances must agree on them.
 		if err == nil && !crossSlot(refusal) {
-			if _, refusal = s.run(ctx, Invocation{examineScript, braced, args}); !Rejected(refusal) {
+			if _, refusal = s.Run(ctx, Invocation{examineScript, braced, args}); !Rejected(refusal) {
 				err = refusal
 			}
 		}
@@ -130,7 +130,7 @@ func (s *Store) examineScripts(ctx context.Context, p *partition) (t Traits, id 
 	case err != nil:
 		return t, "", err
 	case len(reply) != 2:
-		return t, "", unexpected(reply)
+		return t, "", Unexpected(reply)
 	}
 	t.NoTime = reply[1] == "1"
 	return t, reply[0], nil
@@ -140,7 +140,7 @@ func crossSlot(err error) bool { return strings.Contains(err.Error(), "CROSSSLOT
 
 // examineIdentity is for a server whose scripts see no replication id. A proxy for
 // several shards may give the client that of any, which would end every epoch.
-func (s *Store) examineIdentity(ctx context.Context, p *partition, id string) (Identity, error) {
+func (s *Space) examineIdentity(ctx context.Context, p *Partition, id string) (Identity, error) {
 	asked := []func() (string, error){s.startInfo(ctx, p, "crdt")}
 	for id != noID && len(asked) <= 8 {
 		asked = append(asked, s.startInfo(ctx, p, "replication"))
@@ -166,7 +166,7 @@ func (s *Store) examineIdentity(ctx context.Context, p *partition, id string) (I
 
 // startInfo asks a partition's primary for a section of INFO. The caller must call
 // the result, which waits for the answer. That is empty if the server refuses.
-func (s *Store) startInfo(ctx context.Context, p *partition, section string) func() (string, error) {
+func (s *Space) startInfo(ctx context.Context, p *Partition, section string) func() (string, error) {
 	var info string
 	var err error
 	var asking sync.WaitGroup
@@ -197,14 +197,14 @@ func replicationID(info string) string {
 	return noID
 }
 
-// route returns the words that make a command run on a partition's primary. keys
+// Route returns the words that make a command run on a partition's primary. keys
 // are the command's first arguments.
-func (p *partition) route(command string, keys []string, args ...any) []any {
+func (p *Partition) Route(command string, keys []string, args ...any) []any {
 	relayed := p.traits().Relayed
 	words := append(make([]any, 0, 5+len(keys)+len(args)), command)
 	if relayed {
 		// A proxy routes a script by its first key, even if it ignores hash tags.
-		words = append(words[:0], "eval", relayScript.source, 1+len(keys), p.head())
+		words = append(words[:0], "eval", relayScript.source, 1+len(keys), p.Head())
 	}
 	for _, key := range keys {
 		words = append(words, key)
@@ -215,13 +215,13 @@ func (p *partition) route(command string, keys []string, args ...any) []any {
 	return append(words, args...)
 }
 
-// processor is a client or a pipeline.
-type processor interface {
+// Processor is a client or a pipeline.
+type Processor interface {
 	Process(context.Context, redis.Cmder) error
 }
 
-// send runs a command, which then holds its result.
-func send[C redis.Cmder](ctx context.Context, to processor, cmd C) C {
+// Process runs a command, which then holds its result.
+func Process[C redis.Cmder](ctx context.Context, to Processor, cmd C) C {
 	if err := to.Process(ctx, cmd); err != nil {
 		cmd.SetErr(err)
 	}

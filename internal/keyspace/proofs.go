@@ -1,4 +1,4 @@
-package l2
+package keyspace
 
 import (
 	"context"
@@ -21,27 +21,27 @@ type Proof struct {
 	Time  int64
 }
 
-func (s *Store) proofKey(source string) string {
-	return s.parts[0].prefix + "source:" + s.parts[0].escape(source)
+func (s *Space) proofKey(source string) string {
+	return s.Partitions[0].prefix + "source:" + s.Partitions[0].escape(source)
 }
 
 // WriteProof replaces a source's proof.
-func (s *Store) WriteProof(ctx context.Context, source string, p Proof) error {
-	words := s.parts[0].route("set", []string{s.proofKey(source)}, fmt.Sprint(p.Epoch.String(), " ", p.Time), "px", millis(proofTTL))
-	if err := send(ctx, s.rdb, redis.NewStatusCmd(ctx, words...)).Err(); err != nil {
+func (s *Space) WriteProof(ctx context.Context, source string, p Proof) error {
+	words := s.Partitions[0].Route("set", []string{s.proofKey(source)}, fmt.Sprint(p.Epoch.String(), " ", p.Time), "px", Millis(proofTTL))
+	if err := Process(ctx, s.Client, redis.NewStatusCmd(ctx, words...)).Err(); err != nil {
 		return fmt.Errorf("write proof: %w", err)
 	}
 	return nil
 }
 
 // ReadProof returns a source's proof, which is zero if there is none.
-func (s *Store) ReadProof(ctx context.Context, source string) (Proof, error) {
-	raw, err := send(ctx, s.rdb, redis.NewStringCmd(ctx, s.parts[0].route("get", []string{s.proofKey(source)})...)).Result()
+func (s *Space) ReadProof(ctx context.Context, source string) (Proof, error) {
+	raw, err := Process(ctx, s.Client, redis.NewStringCmd(ctx, s.Partitions[0].Route("get", []string{s.proofKey(source)})...)).Result()
 	if err != nil && !errors.Is(err, redis.Nil) {
 		return Proof{}, fmt.Errorf("read proof: %w", err)
 	}
-	f := fields{rest: raw}
-	if p := (Proof{coherence.Epoch(f.number(16)), int64(f.number(10))}); !f.bad {
+	f := Fields{Rest: raw}
+	if p := (Proof{coherence.Epoch(f.Number(16)), int64(f.Number(10))}); !f.Bad {
 		return p, nil
 	}
 	return Proof{}, nil

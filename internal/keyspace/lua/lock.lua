@@ -16,7 +16,7 @@ local function lock(key, entry, holder, epoch, seen, packed, ttl, force)
     if current and current.write ~= tonumber(seen) then return 'changed', '' end
 
     -- A lock is void once its holder's fill is sure to be refused. A late one is
-    -- not, since the holder can vouch for the events that it has applied.
+    -- not, since the holder can check the events that it has applied.
     local other, other_epoch, other_seq = string.match(held[key] or '', '^(%x+) (%x+) (%d+)$')
     if other and other ~= holder and other_epoch == h.epoch and overtaken(h, tonumber(other_seq), packed) ~= 'refused' then
       return 'busy', other

@@ -1,4 +1,4 @@
-package l2
+package keyspace
 
 import (
 	"context"
@@ -23,18 +23,18 @@ type Members struct {
 
 // Members returns about count keys of a tag's index, from cursor on. now is in Unix
 // milliseconds on Redis's clock.
-func (s *Store) Members(ctx context.Context, partition int, tag string, cursor uint64, count int, now int64) (Members, error) {
-	p := s.parts[partition]
-	reply, err := s.run(ctx, Invocation{membersScript, p.appendTagKeys(p.keys(2), []string{tag}), []any{cursor, count, now}})
+func (s *Space) Members(ctx context.Context, partition int, tag string, cursor uint64, count int, now int64) (Members, error) {
+	p := s.Partitions[partition]
+	reply, err := s.Run(ctx, Invocation{membersScript, p.AppendTagKeys(p.Keys(2), []string{tag}), []any{cursor, count, now}})
 	if err != nil {
 		return Members{}, err
 	} else if len(reply) < 3 {
-		return Members{}, unexpected(reply)
+		return Members{}, Unexpected(reply)
 	}
-	f := fields{rest: strings.Join(reply[:3], " ")}
-	m := Members{Keys: reply[3:], Next: f.number(10), Rows: int(f.number(10)), Incomplete: f.number(10) == 1}
-	if f.bad {
-		return Members{}, unexpected(reply)
+	f := Fields{Rest: strings.Join(reply[:3], " ")}
+	m := Members{Keys: reply[3:], Next: f.Number(10), Rows: int(f.Number(10)), Incomplete: f.Number(10) == 1}
+	if f.Bad {
+		return Members{}, Unexpected(reply)
 	}
 	return m, nil
 }
@@ -52,21 +52,21 @@ const (
 // Tidy expires some of the rows whose entries are gone, in the indexes of some tags.
 // It takes up to three round trips, since a script must be told which keys it reads.
 // It reports whether it met any such row.
-func (s *Store) Tidy(ctx context.Context, partition int, tags []string) (met bool, failure error) {
+func (s *Space) Tidy(ctx context.Context, partition int, tags []string) (met bool, failure error) {
 	type index struct {
 		tag    string
 		sample []string
 	}
-	p, open := s.parts[partition], make([]index, len(tags))
+	p, open := s.Partitions[partition], make([]index, len(tags))
 	for i, tag := range tags {
 		open[i].tag = tag
 	}
 	for _, rows := range []int{probeRows, sweepRows, 0} {
 		calls := make([]Invocation, len(open))
 		for i, x := range open {
-			keys, args := append(p.keys(1+len(x.sample)), p.members(x.tag)), []any{rows, s.opts.Random() >> 32}
+			keys, args := append(p.Keys(1+len(x.sample)), p.members(x.tag)), []any{rows, s.Options.Random() >> 32}
 			for _, key := range x.sample {
-				keys, args = append(keys, p.entry(key)), append(args, key)
+				keys, args = append(keys, p.Entry(key)), append(args, key)
 			}
 			calls[i] = Invocation{tidyScript, keys, args}
 		}

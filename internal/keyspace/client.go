@@ -1,4 +1,4 @@
-package l2
+package keyspace
 
 import (
 	"context"
@@ -106,21 +106,21 @@ func CheckClient(rdb redis.UniversalClient) error {
 
 // Rediscover makes a Cluster client ask for the slot map, without waiting. By
 // itself it would go on dialling a dead primary for up to a minute.
-func (s *Store) Rediscover(ctx context.Context) {
+func (s *Space) Rediscover(ctx context.Context) {
 	if cluster, ok := s.inner.(*redis.ClusterClient); ok {
 		cluster.ReloadState(ctx)
 	}
 }
 
 // primary returns a client for the commands that have no key to be routed by.
-func (s *Store) primary(ctx context.Context, p *partition) (redis.UniversalClient, error) {
+func (s *Space) primary(ctx context.Context, p *Partition) (redis.UniversalClient, error) {
 	cluster, ok := s.inner.(*redis.ClusterClient)
 	if !ok {
-		return s.rdb, nil
+		return s.Client, nil
 	}
-	node, err := cluster.MasterForKey(ctx, p.head())
+	node, err := cluster.MasterForKey(ctx, p.Head())
 	if err != nil {
-		return nil, fmt.Errorf("find the primary of partition %d: %w", p.index, err)
+		return nil, fmt.Errorf("find the primary of partition %d: %w", p.Index, err)
 	}
 	return node, nil
 }

@@ -1,4 +1,4 @@
-package l2
+package keyspace
 
 import (
 	"context"
@@ -6,11 +6,15 @@ import (
 	"net"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/testkit/testenv"
 )
+
+func TestMain(m *testing.M) { testenv.Main(m) }
 
 // brokenPipelines fails each pipeline with its error.
 type brokenPipelines struct{ err error }
@@ -30,7 +34,11 @@ func (b *brokenPipelines) ProcessPipelineHook(redis.ProcessPipelineHook) redis.P
 // A Cluster client repeats a script on another connection, but not what goes straight to a node.
 func TestConfirmLeavesAClosedConnectionToTheScript(t *testing.T) {
 	rdb, broken := testenv.Redis(t).Client(t), &brokenPipelines{}
-	s, _, head := raced(t, rdb, "shop")
+	s := New(rdb, Options{Namespace: "shop", Settings: coherence.Settings{Partitions: 1, MaxStaleness: time.Second}})
+	renewed, err := s.Renew(t.Context(), Renewal{})
+	if err != nil {
+		t.Fatal(err)
+	}
 	rdb.AddHook(broken)
 	for err, outage := range map[error]bool{
 		io.EOF: false,
@@ -38,7 +46,7 @@ func TestConfirmLeavesAClosedConnectionToTheScript(t *testing.T) {
 		&net.OpError{Op: "dial", Err: syscall.ECONNREFUSED}: true,
 	} {
 		broken.err = err
-		if results, got := s.Confirm(t.Context(), []Head{head}); (got != nil) != outage || (got == nil && results[0].Idle) {
+		if results, got := s.Confirm(t.Context(), []Head{renewed.Head}); (got != nil) != outage || (got == nil && results[0].Idle) {
 			t.Errorf("after %v: got %v and error %v", err, results, got)
 		}
 	}

@@ -1,19 +1,19 @@
 -- Reads the head for a lease, and does the partition's upkeep.
 
-local brought_id, condemned = arg(), arg()
-local vouched_stream, vouched_seq, vouched_time, replaces_stream = arg(), number_arg(), arg(), arg()
+local brought_id, end_epoch = arg(), arg()
+local done_stream, done_seq, done_time, replaces_stream = arg(), number_arg(), arg(), arg()
 local published, overdue_ms = number_arg(), number_arg()
-local instance, settled_registry = arg(), arg()
+local instance, complete_registry = arg(), arg()
 
-local h = open_head(condemned, brought_id)
+local h = open_head(end_epoch, brought_id)
 local time = progress_time(h)
 
 -- What the reader reports is true only of the epoch that it knows.
 if h.epoch == known_epoch then
-  local further = vouched_seq > h.requests or (vouched_seq == h.requests and tonumber(vouched_time) > tonumber(time))
-  if h.stream == replaces_stream or (h.stream == vouched_stream and further) then
-    set_progress(h, vouched_stream, vouched_seq, vouched_time)
-    time = vouched_time
+  local further = done_seq > h.requests or (done_seq == h.requests and tonumber(done_time) > tonumber(time))
+  if h.stream == replaces_stream or (h.stream == done_stream and further) then
+    set_progress(h, done_stream, done_seq, done_time)
+    time = done_time
   end
   h.published = math.max(h.published, math.min(published, h.seq))
 end
@@ -26,7 +26,7 @@ local registry = {}
 if instance ~= '' then
   redis.call('HSETNX', LEASES, '!id', random_id('registry'))
   local id = redis.call('HGET', LEASES, '!id')
-  if id == settled_registry then redis.call('HSET', LEASES, '!settled', '1') end
+  if id == complete_registry then redis.call('HSET', LEASES, '!settled', '1') end
   while taken < #ARGV do
     local suspect, token = arg(), arg()
     if redis.call('HGET', LEASES, suspect) == token then redis.call('HDEL', LEASES, suspect) end
