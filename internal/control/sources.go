@@ -263,11 +263,19 @@ func (m *Machine) caughtUpWithStream(pr proof) bool {
 	return !slices.ContainsFunc(m.parts, behind) || m.outlived(pr)
 }
 
+// otherEpochs is as in [keyspace.Proof].
+func (m *Machine) otherEpochs() (all coherence.Epoch) {
+	for _, p := range m.parts[1:] {
+		all ^= p.history.epoch
+	}
+	return all
+}
+
 func (in ProofRead) step(m *Machine) {
 	s, clock := m.findSource(in.Source), &m.parts[0].renewal.clock
 	s.redis.busy, s.redis.finished = false, s.redis.began
 	// Each is converted once, so that a clock that goes back cannot keep a dead follower's proof young.
-	if in.Err == nil && in.Proof.Epoch != 0 && in.Proof.Epoch == clock.epoch && in.Proof.Time != s.stored {
+	if in.Err == nil && in.Proof.Epoch != 0 && in.Proof.Epoch == clock.epoch && in.Proof.Others == m.otherEpochs() && in.Proof.Time != s.stored {
 		s.stored = in.Proof.Time
 		m.hearProof(s, &s.redis, clock.askedAt.Add(time.UnixMicro(in.Proof.Time).Sub(clock.reading)))
 	}

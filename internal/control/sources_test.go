@@ -16,6 +16,9 @@ var followMain = control.Follow{Source: "main", MaxLag: 2 * time.Second, Until: 
 func (s *script) peerProves(age time.Duration) {
 	s.t.Helper()
 	proof := keyspace.Proof{Epoch: s.head(0).Epoch, Time: s.wallClock().Add(-age).UnixMicro()}
+	for p := 1; p < s.cfg.Partitions; p++ {
+		proof.Others ^= s.head(p).Epoch
+	}
 	equal(s.t, "the peer's proof", s.space().WriteProof(s.t.Context(), "main", proof), nil)
 }
 
@@ -33,6 +36,17 @@ func TestProofFromAnotherEpochCountsForNothing(t *testing.T) {
 	equal(t, "the proof", s.space().WriteProof(t.Context(), "main", keyspace.Proof{Epoch: 7, Time: s.wallClock().UnixMicro()}), nil)
 	s.step(followMain)
 	s.wait(2 * time.Second).givesNo("proved")
+}
+
+// The reader stays on a shard's old primary, while the follower commits to the new one.
+func TestProofFromAnotherHistoryOfAnyPartitionCountsForNothing(t *testing.T) {
+	s := opened(t, withoutNATS, partitions(3))
+	proof := keyspace.Proof{Epoch: s.head(0).Epoch, Time: s.wallClock().UnixMicro(), Others: s.head(1).Epoch ^ 7}
+	equal(t, "the proof", s.space().WriteProof(t.Context(), "main", proof), nil)
+	s.step(followMain).givesNo("proved")
+	s.wait(2 * time.Second).givesNo("proved")
+	s.peerProves(0)
+	s.until("proved...")
 }
 
 func TestProofFromTheFutureIsTakenOnce(t *testing.T) {

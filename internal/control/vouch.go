@@ -82,7 +82,8 @@ func (m *Machine) advanceVouching(s *source) {
 	}
 	if clock := &m.parts[0].renewal.clock; m.parts[0].down == nil && clock.epoch != 0 {
 		s.written, s.writing = s.inRedis, true
-		m.emit(WriteProof{Source: s.Name, Proof: keyspace.Proof{Epoch: clock.epoch, Time: clock.reading.Add(s.inRedis.Sub(clock.answeredAt)).UnixMicro()}})
+		at := clock.reading.Add(s.inRedis.Sub(clock.answeredAt))
+		m.emit(WriteProof{Source: s.Name, Proof: keyspace.Proof{Epoch: clock.epoch, Time: at.UnixMicro(), Others: m.otherEpochs()}})
 	}
 }
 

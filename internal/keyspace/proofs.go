@@ -19,6 +19,9 @@ const proofTTL = time.Minute
 type Proof struct {
 	Epoch coherence.Epoch
 	Time  int64
+	// Others is the XOR of the other partitions' epochs. On a Cluster, a reader may be in
+	// another history there, which lacks the invalidations.
+	Others coherence.Epoch
 }
 
 func (s *Space) proofKey(source string) string {
@@ -27,7 +30,7 @@ func (s *Space) proofKey(source string) string {
 
 // WriteProof replaces a source's proof.
 func (s *Space) WriteProof(ctx context.Context, source string, p Proof) error {
-	words := s.Partitions[0].Route("set", []string{s.proofKey(source)}, fmt.Sprint(p.Epoch.String(), " ", p.Time), "px", Millis(proofTTL))
+	words := s.Partitions[0].Route("set", []string{s.proofKey(source)}, fmt.Sprint(p.Epoch.String(), " ", p.Time, " ", p.Others.String()), "px", Millis(proofTTL))
 	if err := Process(ctx, s.Client, redis.NewStatusCmd(ctx, words...)).Err(); err != nil {
 		return fmt.Errorf("write proof: %w", err)
 	}
@@ -41,7 +44,7 @@ func (s *Space) ReadProof(ctx context.Context, source string) (Proof, error) {
 		return Proof{}, fmt.Errorf("read proof: %w", err)
 	}
 	f := Fields{Rest: raw}
-	if p := (Proof{coherence.Epoch(f.Number(16)), int64(f.Number(10))}); !f.Bad {
+	if p := (Proof{coherence.Epoch(f.Number(16)), int64(f.Number(10)), coherence.Epoch(f.Number(16))}); !f.Bad {
 		return p, nil
 	}
 	return Proof{}, nil

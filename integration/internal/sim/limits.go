@@ -9,13 +9,9 @@ import (
 // at t and went against a fact. Each case names its limit.
 func (s *simulation) excuses(f *fact, reader *instance, t time.Duration) bool {
 	shard, lastLease := s.shardOf(f.key.partition), Span{t - s.MaxStaleness, t}
-	stranded := s.impaired(reader, Bus, lastLease) && s.faulty(lastLease, func(x *Fault) bool { return x.Kind == OldPrimary && x.touches(reader.index, shard) })
 	switch {
-	case f.kind == returned:
+	case f.kind == returned || f.kind == inSource || f.kind == synced:
 		return false
-	// Failover: a proof from another shard says nothing of the old primary.
-	case f.kind == inSource || f.kind == synced:
-		return stranded && shard != s.shardOf(0)
 	// Failover: the bound runs from the promotion.
 	case s.faulty(Span{max(t-s.MaxStaleness, f.at), t}, failoverOf(shard)):
 		return true
@@ -26,7 +22,7 @@ func (s *simulation) excuses(f *fact, reader *instance, t time.Duration) bool {
 	case f.onReplaced:
 		return true
 	// Failover: the reader stays on the old primary, and cannot reach NATS.
-	case stranded:
+	case s.impaired(reader, Bus, lastLease) && s.faulty(lastLease, func(x *Fault) bool { return x.Kind == OldPrimary && x.touches(reader.index, shard) }):
 		return true
 	}
 	from, other := shard, Bus

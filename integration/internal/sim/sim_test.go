@@ -94,3 +94,10 @@ func TestRequestHoldsBeforeTheStreamIsKnown(t *testing.T) {
 		t.Error(r.Violation)
 	}
 }
+
+// In this world a reader without NATS stays on one shard's old primary, while another shard has the proofs.
+func TestProofsDoNotCoverAnOldPrimary(t *testing.T) {
+	if r := Run(DrawFollowed(596), nil); r.Violation != nil {
+		t.Error(r.Violation)
+	}
+}
