@@ -28,6 +28,7 @@ func startWaiting(ctx context.Context, call func(context.Context) error) <-chan 
 }
 
 func TestConcurrentTagInvalidationsShareTheirScripts(t *testing.T) {
+	t.Parallel()
 	const tags, keys = 100, 5
 	f, partitions := newFleet(t), withPartitions(16)
 	var (
@@ -83,6 +84,7 @@ func TestConcurrentTagInvalidationsShareTheirScripts(t *testing.T) {
 }
 
 func TestLongBacklogIsReplayedInFewRoundTrips(t *testing.T) {
+	t.Parallel()
 	const events = 4000
 	f := newFleet(t)
 	var reads atomic.Int64
@@ -128,6 +130,7 @@ func TestLongBacklogIsReplayedInFewRoundTrips(t *testing.T) {
 }
 
 func TestRequestsAreFetchedInFewRoundTrips(t *testing.T) {
+	t.Parallel()
 	const requests = 1000
 	f := newFleet(t)
 	fetches, err := f.nc.SubscribeSync("$JS.API.CONSUMER.MSG.NEXT.>")

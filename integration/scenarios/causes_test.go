@@ -43,6 +43,7 @@ func (n *node) getMisses(what string, key int, cause misses.Cause) {
 }
 
 func TestCauseOnTheHolderAndOnAnInstanceThatSharesL2(t *testing.T) {
+	t.Parallel()
 	const ttl = 100 * time.Hour
 	type causes struct{ holder, other misses.Cause }
 	for name, c := range map[string]struct {
@@ -92,6 +93,7 @@ func TestCauseOnTheHolderAndOnAnInstanceThatSharesL2(t *testing.T) {
 }
 
 func TestCauseOfAPageIsItsInput(t *testing.T) {
+	t.Parallel()
 	eachPartitionCount(t, []int{1, 16}, func(t *testing.T, partitions setup) {
 		f := newFleet(t)
 		a, b := siteOn(f.join(partitions)), siteOn(f.join(partitions))
@@ -115,6 +117,7 @@ func TestCauseOfAPageIsItsInput(t *testing.T) {
 }
 
 func TestCauseIsEvictionUntilTheValueWouldHaveExpired(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(withOptions(func(o *knell.Options[int, string]) { o.MaxEntries = 4 })), f.join()
 	f.warm(a, 20)
@@ -136,6 +139,7 @@ func TestCauseIsEvictionUntilTheValueWouldHaveExpired(t *testing.T) {
 }
 
 func TestCauseWithoutServers(t *testing.T) {
+	t.Parallel()
 	db := newTable()
 	a := lone(t, db)
 	db.put(1, "value")
@@ -147,6 +151,7 @@ func TestCauseWithoutServers(t *testing.T) {
 }
 
 func TestCauseIsNoLeaseInAnOutage(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(withoutNATS), f.join()
 	f.warm(a, 1)
@@ -160,6 +165,7 @@ func TestCauseIsNoLeaseInAnOutage(t *testing.T) {
 }
 
 func TestCauseIsTheRefusedFill(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(), f.join()
 	f.db.put(1, "value")
@@ -177,6 +183,7 @@ func TestCauseIsTheRefusedFill(t *testing.T) {
 }
 
 func TestRefusedFillBehindANewerValueIsNoCause(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join()
 	f.db.put(1, "value")
@@ -191,6 +198,7 @@ func TestRefusedFillBehindANewerValueIsNoCause(t *testing.T) {
 }
 
 func TestCauseIsAnotherTypeOrRevision(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(), f.join(withOptions(func(o *knell.Options[int, string]) { o.Revision = "2" }))
 	f.warm(a, 2)
@@ -201,6 +209,7 @@ func TestCauseIsAnotherTypeOrRevision(t *testing.T) {
 }
 
 func TestCauseIsALoadThatLeftNothing(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		load func(context.Context, int) (string, error)
 		want misses.Cause
@@ -226,6 +235,7 @@ func TestCauseIsALoadThatLeftNothing(t *testing.T) {
 }
 
 func TestEveryCallerOfALoadCountsItsCause(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join()
 	f.warm(a, 3)
@@ -253,6 +263,7 @@ func TestEveryCallerOfALoadCountsItsCause(t *testing.T) {
 }
 
 func TestCausesInMetrics(t *testing.T) {
+	t.Parallel()
 	reader := sdkmetric.NewManualReader()
 	a := lone(t, newTable(), withConfig(func(cfg *knell.Config) { cfg.MeterProvider = sdkmetric.NewMeterProvider(sdkmetric.WithReader(reader)) }))
 	for range 3 {
@@ -267,6 +278,7 @@ func TestCausesInMetrics(t *testing.T) {
 }
 
 func TestPresenceTellsOfEveryCacheOnceWithinItsLimit(t *testing.T) {
+	t.Parallel()
 	a := lone(t, newTable())
 	const caches = 60
 	busy := a.cache("busy", func(context.Context, int) (string, error) { return "", nil })

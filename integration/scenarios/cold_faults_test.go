@@ -9,6 +9,7 @@ import (
 )
 
 func TestColdCacheReadsL2IfTheLockFails(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, _ := f.joinCold()
 	f.db.put(100, "stored")
@@ -18,6 +19,7 @@ func TestColdCacheReadsL2IfTheLockFails(t *testing.T) {
 }
 
 func TestColdCacheDoesNotWaitForItsOwnLostLock(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, _ := f.joinCold(withOptions(func(o *knell.Options[int, string]) { o.FleetWait = time.Hour }))
 	f.db.put(100, "new")
@@ -35,6 +37,7 @@ func TestColdCacheDoesNotWaitForItsOwnLostLock(t *testing.T) {
 
 // Without INFO, such a head is all that reveals a failover.
 func TestColdCacheNoticesAHeadThatWentBack(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, _ := f.joinCold(withoutNATS)
 	head := f.rdb.Get(f.ctx, testPrefix+"head").Val()

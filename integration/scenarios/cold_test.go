@@ -27,6 +27,7 @@ func (f *fleet) joinCold(setups ...setup) (*node, *atomic.Int64) {
 }
 
 func TestColdCacheGoesStraightToTheLock(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, reads := f.joinCold()
 	f.db.put(100, "new")
@@ -36,6 +37,7 @@ func TestColdCacheGoesStraightToTheLock(t *testing.T) {
 }
 
 func TestColdCacheFindsWhatL2Has(t *testing.T) {
+	t.Parallel()
 	for _, wait := range []time.Duration{time.Nanosecond, time.Hour, -1} {
 		f := newFleet(t)
 		a, reads := f.joinCold(withOptions(func(o *knell.Options[int, string]) { o.FleetWait = wait }))
@@ -49,6 +51,7 @@ func TestColdCacheFindsWhatL2Has(t *testing.T) {
 }
 
 func TestColdCacheWaitsForAnothersLoad(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, _ := f.joinCold(withOptions(func(o *knell.Options[int, string]) { o.FleetWait = time.Hour }))
 	f.db.put(100, "once")
@@ -64,6 +67,7 @@ func TestColdCacheWaitsForAnothersLoad(t *testing.T) {
 }
 
 func TestColdCacheStoresNothingThatWasOvertaken(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, _ := f.joinCold(withoutNATS)
 	b := f.join()

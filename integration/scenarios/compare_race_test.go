@@ -48,6 +48,7 @@ func raceCompareAndSet(t *testing.T, db *table, at *checkpoint, setter, racer *n
 }
 
 func TestCompareAndSetRacedWhileItEncodesConflicts(t *testing.T) {
+	t.Parallel()
 	for _, name := range []string{"bounded", "without NATS", "strict"} {
 		t.Run(name+", by a peer", func(t *testing.T) {
 			f, at := newFleet(t), &checkpoint{}
@@ -69,6 +70,7 @@ func TestCompareAndSetRacedWhileItEncodesConflicts(t *testing.T) {
 
 // Redis cannot refuse the value, since it has not heard of the invalidation yet.
 func TestCompareAndSetStaysBehindAnInvalidationQueuedWhileItEncodes(t *testing.T) {
+	t.Parallel()
 	f, at := newFleet(t), &checkpoint{}
 	n, invalidation := f.join(at.inEncoding()), f.script("invalidate")
 	encoding, done := at.hold(t), make(chan error, 1)

@@ -11,6 +11,7 @@ import (
 
 // A refresh can put a parent and its child in one batch, whose loader then finds the child in L1.
 func TestEntryDiesWithAnInputOfItsOwnBatch(t *testing.T) {
+	t.Parallel()
 	const parent, child = 1, 2
 	for _, way := range []string{"key", "tag"} {
 		t.Run(way, func(t *testing.T) {
@@ -57,6 +58,7 @@ func TestEntryDiesWithAnInputOfItsOwnBatch(t *testing.T) {
 }
 
 func TestBatchOfDerivedEntriesFitsInL1(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	const count = 1000
 	n := f.join(localOnly)

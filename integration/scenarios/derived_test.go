@@ -7,6 +7,7 @@ import (
 	"runtime"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -32,6 +33,7 @@ var waysToChange = map[string]func(*fleet, *node) error{
 func serveStale(o *knell.Options[int, string]) { o.StaleWhileRevalidate = 10 * time.Hour }
 
 func TestPageDiesWithItsProductInBothTiers(t *testing.T) {
+	t.Parallel()
 	inputs := map[string]struct {
 		setups  []setup
 		prepare func(*fleet, *site)
@@ -85,6 +87,7 @@ func TestPageDiesWithItsProductInBothTiers(t *testing.T) {
 }
 
 func TestPageDiesWithItsProductWithoutServers(t *testing.T) {
+	t.Parallel()
 	db := newTable()
 	s := siteOn(lone(t, db))
 	db.put(1, "old", "brand")
@@ -96,6 +99,7 @@ func TestPageDiesWithItsProductWithoutServers(t *testing.T) {
 }
 
 func TestStrictInvalidationOfAnInputHoldsEverywhere(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	nodes := f.joinStrict(2)
 	writer, reader := nodes[0], siteOn(nodes[1])
@@ -108,6 +112,7 @@ func TestStrictInvalidationOfAnInputHoldsEverywhere(t *testing.T) {
 }
 
 func TestPageDiesWithAnAbsenceAMissOrAFailure(t *testing.T) {
+	t.Parallel()
 	reads := map[string]func(*fleet, *node, context.Context) error{
 		"absence": func(_ *fleet, n *node, ctx context.Context) error { _, err := n.Get(ctx, 1); return err },
 		"miss":    func(_ *fleet, n *node, ctx context.Context) error { _, err := n.Peek(ctx, 1); return err },
@@ -132,6 +137,7 @@ func TestPageDiesWithAnAbsenceAMissOrAFailure(t *testing.T) {
 }
 
 func TestBatchesAreInputsAndHaveInputs(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	var lists [2]*node
 	for i := range lists {
@@ -158,6 +164,7 @@ func TestBatchesAreInputsAndHaveInputs(t *testing.T) {
 }
 
 func TestInputInvalidatedWhileThePageLoads(t *testing.T) {
+	t.Parallel()
 	for way, change := range waysToChange {
 		t.Run(way, func(t *testing.T) {
 			f := newFleet(t)
@@ -179,6 +186,7 @@ func TestInputInvalidatedWhileThePageLoads(t *testing.T) {
 
 // The page's own load begins after the invalidation, so its own position proves nothing.
 func TestPageFromACopyThatIsDeadElsewhereIsNotShared(t *testing.T) {
+	t.Parallel()
 	eachPartitionCount(t, []int{1, 16}, func(t *testing.T, partitions setup) {
 		f := newFleet(t)
 		deaf, b := siteOn(f.join(partitions, withoutNATS)), siteOn(f.join(partitions))
@@ -196,6 +204,7 @@ func TestPageFromACopyThatIsDeadElsewhereIsNotShared(t *testing.T) {
 }
 
 func TestOldInputIsGoodThoughTheTombstonesAreShort(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	short := withTuning(func(t *instance.Tuning) { t.Tombstones = 8 })
 	a, b := siteOn(f.join(short)), siteOn(f.join(short))
@@ -220,6 +229,7 @@ func TestOldInputIsGoodThoughTheTombstonesAreShort(t *testing.T) {
 }
 
 func TestPageNeedsTheLeaseOfItsInputs(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	deaf, b := siteOn(f.join(withPartitions(16), withoutNATS)), f.join(withPartitions(16))
 	key := deaf.apart()
@@ -244,6 +254,7 @@ func TestPageNeedsTheLeaseOfItsInputs(t *testing.T) {
 }
 
 func TestPageInL2IsDeadOnceAnInputsStampOrHeadIsLost(t *testing.T) {
+	t.Parallel()
 	for _, lost := range []string{"k:product:N", "t:brand", "c:product", "stamped", "head"} {
 		t.Run(lost, func(t *testing.T) {
 			f := newFleet(t)
@@ -260,6 +271,7 @@ func TestPageInL2IsDeadOnceAnInputsStampOrHeadIsLost(t *testing.T) {
 }
 
 func TestPageInL2WaitsForAQueuedRequest(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := siteOn(f.join()), siteOn(f.join())
 	f.db.put(1, "old")
@@ -272,6 +284,7 @@ func TestPageInL2WaitsForAQueuedRequest(t *testing.T) {
 }
 
 func TestPageExpiresWithItsProduct(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := siteOn(f.join(withPartitions(4)), serveStale), siteOn(f.join(withPartitions(4)), serveStale)
 	f.db.put(1, "old", "brand")
@@ -297,6 +310,7 @@ func TestPageExpiresWithItsProduct(t *testing.T) {
 }
 
 func TestPageWhoseInputExpiresWhileItLoadsIsStoredAsStale(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := siteOn(f.join(withoutNATS), serveStale), siteOn(f.join(), serveStale)
 	f.db.put(1, "old")
@@ -312,6 +326,7 @@ func TestPageWhoseInputExpiresWhileItLoadsIsStoredAsStale(t *testing.T) {
 }
 
 func TestPageIsFreshNoLongerThanItsInputs(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	brief := withOptions(func(o *knell.Options[int, string]) { o.TTL = 10 * time.Minute })
 	a, b := siteOn(f.join(brief)), siteOn(f.join(brief))
@@ -325,6 +340,7 @@ func TestPageIsFreshNoLongerThanItsInputs(t *testing.T) {
 }
 
 func TestImmutableInputDoesNotBoundThePagesTTL(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	s := siteOn(f.join(withOptions(func(o *knell.Options[int, string]) { o.TTL, o.Immutable = 10*time.Minute, true })))
 	f.db.put(1, "old")
@@ -336,6 +352,7 @@ func TestImmutableInputDoesNotBoundThePagesTTL(t *testing.T) {
 }
 
 func TestPageFromAStaleOrUnstoredInputIsNotStored(t *testing.T) {
+	t.Parallel()
 	t.Run("stale", func(t *testing.T) {
 		f := newFleet(t)
 		s := siteOn(f.join(withOptions(serveStale)), serveStale)
@@ -358,6 +375,7 @@ func TestPageFromAStaleOrUnstoredInputIsNotStored(t *testing.T) {
 }
 
 func TestUntrackedReadIsNoInput(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	s := siteOn(f.join())
 	f.db.put(1, "old")
@@ -377,6 +395,7 @@ func TestUntrackedReadIsNoInput(t *testing.T) {
 }
 
 func TestLoaderMayPeekAtTheValueThatItReplaces(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	n := f.join()
 	var c *knell.Cache[int, string]
@@ -391,6 +410,7 @@ func TestLoaderMayPeekAtTheValueThatItReplaces(t *testing.T) {
 }
 
 func TestInputOfAnotherNamespaceHoldsInL1Alone(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	shop, blog := f.join(), f.join(withConfig(func(cfg *knell.Config) { cfg.Namespace = "blog" }))
 	posts := blog.over(blog.cache("post", shop.Get))
@@ -407,6 +427,7 @@ func TestInputOfAnotherNamespaceHoldsInL1Alone(t *testing.T) {
 }
 
 func TestManyInputsNeverFailALoad(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	n := f.join(withPartitions(4), localOnly)
 	lists := n.over(n.cache("list", func(ctx context.Context, count int) (string, error) {
@@ -436,6 +457,7 @@ func TestManyInputsNeverFailALoad(t *testing.T) {
 }
 
 func TestTagMembersLeaveOutPagesWhoseInputDied(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	n := f.join(withPartitions(4))
 	pages := n.over(n.cache("page", func(ctx context.Context, key int) (string, error) {
@@ -453,18 +475,22 @@ func TestTagMembersLeaveOutPagesWhoseInputDied(t *testing.T) {
 }
 
 func TestCellsGoWithTheEntriesThatNeedThem(t *testing.T) {
-	db := newTable()
-	s := siteOn(lone(t, db))
-	db.put(1, "old", "brand")
-	s.shows(1, "old", knell.FromLoader)
-	runtime.GC()
-	// Two keys, their caches, the tag and the partition.
-	equal(t, "cells", s.in.Inputs.Sweep(), 6)
-	must(t, s.Invalidate(s.ctx, 1))
-	engineOf(s.sections).Sweep()
-	engineOf(s.pages).Sweep()
-	testenv.Eventually(t, "the cells to go", func() bool {
+	synctest.Test(t, func(t *testing.T) {
+		db := newTable()
+		s := siteOn(lone(t, db))
+		db.put(1, "old", "brand")
+		s.shows(1, "old", knell.FromLoader)
 		runtime.GC()
-		return s.in.Inputs.Sweep() == 0
+		// Two keys, their caches, the tag and the partition.
+		equal(t, "cells", s.in.Inputs.Sweep(), 6)
+		must(t, s.Invalidate(s.ctx, 1))
+		engineOf(s.sections).Sweep()
+		engineOf(s.pages).Sweep()
+		// The runtime may keep a load's stopped timer, and so its cells, until LoadTimeout.
+		time.Sleep(time.Minute)
+		testenv.Eventually(t, "the cells to go", func() bool {
+			runtime.GC()
+			return s.in.Inputs.Sweep() == 0
+		})
 	})
 }

@@ -23,6 +23,7 @@ import (
 )
 
 func TestRestartFromAnOldSnapshot(t *testing.T) {
+	t.Parallel()
 	for name, args := range map[string][]string{
 		"replication id":   nil,
 		"INFO denied, lag": strings.Fields("--user default on nopass ~* &* +@all -info"),
@@ -64,6 +65,7 @@ func (f *fleet) replica() (*testenv.RedisServer, *redis.Client) {
 }
 
 func TestWaitReplicas(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	server, replica := f.replica()
 	waits := func(timeout time.Duration) setup {
@@ -81,6 +83,7 @@ func TestWaitReplicas(t *testing.T) {
 }
 
 func TestWaitReplicasOnCluster(t *testing.T) {
+	t.Parallel()
 	ctx, rdb := testenv.Context(t), testenv.RedisCluster(t, 1).Client(t)
 	open := func(replicas int, timeout time.Duration) *knell.Client {
 		client, err := knell.Open(ctx, knell.Config{Redis: rdb, Namespace: testNamespace, MaxStaleness: testStaleness, WaitReplicas: replicas, Timeout: timeout})
@@ -101,6 +104,7 @@ func TestWaitReplicasOnCluster(t *testing.T) {
 }
 
 func TestInstanceLeftOnTheOldPrimary(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	_, promoted := f.replica()
 	left := f.join()
@@ -140,6 +144,7 @@ func TestInstanceLeftOnTheOldPrimary(t *testing.T) {
 // The reader has cached a value on the new primary, and is cut from the bus
 // while the sender invalidates it on the old one and then moves too.
 func TestInvalidationTakenByTheOldPrimaryIsNotVouchedFor(t *testing.T) {
+	t.Parallel()
 	for name, invalidate := range map[string]func(*fleet, *node) error{
 		"event":   func(f *fleet, n *node) error { return n.Invalidate(f.ctx, 1) },
 		"request": func(f *fleet, _ *node) error { return f.publisher().InvalidateKeys(f.ctx, "product:1") },
@@ -171,6 +176,7 @@ func TestInvalidationTakenByTheOldPrimaryIsNotVouchedFor(t *testing.T) {
 }
 
 func TestServerThatKeepsARetiredEpochGetsANewOne(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join()
 	f.db.put(1, "old")
@@ -187,6 +193,7 @@ func TestServerThatKeepsARetiredEpochGetsANewOne(t *testing.T) {
 var partitioned = withConfig(func(cfg *knell.Config) { cfg.Partitions = 4 })
 
 func TestTagSpansPartitions(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(partitioned), f.join(partitioned)
 	for round, invalidate := range []func() error{
@@ -210,6 +217,7 @@ func TestTagSpansPartitions(t *testing.T) {
 }
 
 func TestHalfDoneTagInvalidationIsFinished(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join(partitioned)
 	for key := range 32 {
@@ -234,6 +242,7 @@ func TestHalfDoneTagInvalidationIsFinished(t *testing.T) {
 }
 
 func TestOnlyTheLostPartitionGoesCold(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join(partitioned)
 	for key := range 32 {
@@ -252,6 +261,7 @@ func TestOnlyTheLostPartitionGoesCold(t *testing.T) {
 }
 
 func TestFailoverBetweenAnEntryAndItsStampsRevivesNothing(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	n, peer := f.join(), f.join()
 	f.db.put(1, "old", "red")

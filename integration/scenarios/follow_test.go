@@ -112,6 +112,7 @@ func TestStaleValueIsNotServedBeyondMaxLag(t *testing.T) {
 }
 
 func TestSyncSourceWorksWithEitherServerDown(t *testing.T) {
+	t.Parallel()
 	for name, cut := range map[string]func(*node){"neither": func(*node) {}, "Redis": (*node).cutRedis, "NATS": (*node).cutNATS} {
 		t.Run(name, func(t *testing.T) {
 			f := newFleet(t)
@@ -136,6 +137,7 @@ func TestSyncSourceWorksWithEitherServerDown(t *testing.T) {
 }
 
 func TestFollowerInAProcessWithoutServers(t *testing.T) {
+	t.Parallel()
 	db := newTable()
 	n := lone(t, db, following)
 	db.put(1, "old")
@@ -162,6 +164,7 @@ func TestFollowedHitDoesNotAllocate(t *testing.T) {
 }
 
 func TestFollowOptionsAreChecked(t *testing.T) {
+	t.Parallel()
 	n := lone(t, newTable())
 	for _, opts := range []knell.Options[int, string]{
 		{MaxLag: time.Second}, {Follow: "main", MaxLag: time.Millisecond}, {Follow: "a.b"}, {Follow: "main", Immutable: true},

@@ -26,6 +26,7 @@ func (n *node) expectStale(key int, value string, from ...knell.Tier) {
 }
 
 func TestStaleWhileRevalidate(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(revalidating, patient), f.join(revalidating, patient)
 	f.db.put(1, "old")
@@ -50,6 +51,7 @@ func TestStaleWhileRevalidate(t *testing.T) {
 }
 
 func TestTagInvalidatedDuringARefresh(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(revalidating, withoutNATS), f.join(revalidating)
 	f.db.put(1, "oldest")
@@ -71,6 +73,7 @@ func TestTagInvalidatedDuringARefresh(t *testing.T) {
 }
 
 func TestStaleIfError(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(forgiving), f.join(forgiving)
 	f.db.put(1, "old")
@@ -89,6 +92,7 @@ func TestStaleIfError(t *testing.T) {
 }
 
 func TestInvalidatedValueIsNeverServedStale(t *testing.T) {
+	t.Parallel()
 	ways := map[string]func(*node) error{
 		"key": func(n *node) error { return n.Invalidate(n.ctx, 1) },
 		"tag": func(n *node) error { return n.client.InvalidateTags(n.ctx, "brand:7") },
@@ -127,6 +131,7 @@ func TestInvalidatedValueIsNeverServedStale(t *testing.T) {
 }
 
 func TestStaleValueNeedsTheLease(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join(withoutNATS, withOptions(func(o *knell.Options[int, string]) { o.TTL, o.StaleIfError = time.Minute, 100*time.Hour }))
 	f.db.put(1, "old")
@@ -143,6 +148,7 @@ func TestStaleValueNeedsTheLease(t *testing.T) {
 }
 
 func TestSoftTimeout(t *testing.T) {
+	t.Parallel()
 	bubble(t, func(t *testing.T, db *table, a *node) {
 		db.put(1, "old")
 		a.expect(1, "old")
@@ -164,6 +170,7 @@ func TestSoftTimeout(t *testing.T) {
 }
 
 func TestRefreshAhead(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	ahead := withOptions(func(o *knell.Options[int, string]) { o.TTL, o.RefreshAhead = 10*time.Minute, 5*time.Minute })
 	a, b := f.join(ahead), f.join(ahead)
@@ -181,6 +188,7 @@ func TestRefreshAhead(t *testing.T) {
 }
 
 func TestJitterOnlyShortens(t *testing.T) {
+	t.Parallel()
 	bubble(t, func(t *testing.T, db *table, a *node) {
 		ttls := make(map[time.Duration]bool)
 		for key := range 100 {
@@ -195,6 +203,7 @@ func TestJitterOnlyShortens(t *testing.T) {
 }
 
 func TestExpire(t *testing.T) {
+	t.Parallel()
 	ways := map[string]func(*fleet, *node) error{
 		"key": func(f *fleet, n *node) error { return n.Expire(f.ctx, 1) },
 		"tag": func(f *fleet, n *node) error { return n.client.ExpireTags(f.ctx, "brand:7") },
@@ -230,6 +239,7 @@ func TestExpire(t *testing.T) {
 }
 
 func TestExpireRevivesNothing(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join(revalidating)
 	f.db.put(1, "old", "brand:7")
@@ -243,6 +253,7 @@ func TestExpireRevivesNothing(t *testing.T) {
 }
 
 func TestTouch(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(forgiving), f.join(forgiving)
 	touch := func(key int, want bool) {
@@ -273,6 +284,7 @@ func TestTouch(t *testing.T) {
 }
 
 func TestTouchWithoutL2(t *testing.T) {
+	t.Parallel()
 	bubble(t, func(t *testing.T, db *table, a *node) {
 		db.put(1, "value")
 		a.expect(1, "value")
@@ -287,6 +299,7 @@ func TestTouchWithoutL2(t *testing.T) {
 
 // Only miniredis can be given a wall clock other than this host's.
 func TestSkewedWallClockKeepsLifetimes(t *testing.T) {
+	t.Parallel()
 	for _, skew := range []time.Duration{-15 * time.Minute, 15 * time.Minute} {
 		server := miniredis.RunT(t)
 		server.SetTime(time.Now().Add(skew))
@@ -302,6 +315,7 @@ func TestSkewedWallClockKeepsLifetimes(t *testing.T) {
 
 // Deadlines are on Redis's clock, which each instance maps to its own.
 func TestSkewedClockKeepsLifetimes(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(forgiving), f.join(forgiving)
 	b.in.Clock.Skip(15 * time.Minute)

@@ -48,6 +48,7 @@ func (f *fleet) leaveRoom(bytes int) {
 }
 
 func TestConditionalWriteSaysThatRedisIsFull(t *testing.T) {
+	t.Parallel()
 	for name, write := range conditionalWrites {
 		t.Run(name, func(t *testing.T) {
 			f := newFleet(t, "--maxmemory-policy", "noeviction")
@@ -64,6 +65,7 @@ func TestConditionalWriteSaysThatRedisIsFull(t *testing.T) {
 }
 
 func TestConditionalWriteSaysThatRedisHasNoRoomForWhatWasRead(t *testing.T) {
+	t.Parallel()
 	for name, write := range conditionalWrites {
 		t.Run(name, func(t *testing.T) {
 			f := newFleet(t, "--maxmemory-policy", "noeviction")
@@ -76,6 +78,7 @@ func TestConditionalWriteSaysThatRedisHasNoRoomForWhatWasRead(t *testing.T) {
 }
 
 func TestCompareAndSetLoopEndsWhenRedisFillsUnderIt(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t, "--maxmemory-policy", "noeviction")
 	a := f.join()
 	f.db.put(1, "loaded")

@@ -12,6 +12,7 @@ import (
 // guard 8 is tested in the coherence package.
 
 func TestGuard1MissingStampOrHeadKillsEntries(t *testing.T) {
+	t.Parallel()
 	losses := map[string]func(*fleet, *node){
 		"tag invalidated":     func(f *fleet, a *node) { must(f.t, a.client.InvalidateTags(f.ctx, "brand:7")) },
 		"tag stamp evicted":   func(f *fleet, _ *node) { f.evict("t:brand:7") },
@@ -34,6 +35,7 @@ func TestGuard1MissingStampOrHeadKillsEntries(t *testing.T) {
 }
 
 func TestGuard4LateReplyIsNotInstalled(t *testing.T) {
+	t.Parallel()
 	ways := map[string]func(*fleet, *node) error{
 		"key":     func(f *fleet, n *node) error { return n.Invalidate(f.ctx, 1) },
 		"tag":     func(f *fleet, n *node) error { return n.client.InvalidateTags(f.ctx, "brand:7") },
@@ -62,6 +64,7 @@ func TestGuard4LateReplyIsNotInstalled(t *testing.T) {
 }
 
 func TestLateFillReplyIsNotInstalled(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(), f.join()
 	f.db.put(1, "old", "brand:7")
@@ -77,6 +80,7 @@ func TestLateFillReplyIsNotInstalled(t *testing.T) {
 }
 
 func TestGuard5JoinerDoesNotTakeAnOlderLoad(t *testing.T) {
+	t.Parallel()
 	failure := errors.New("the source is down")
 	results := map[string]func(*table){
 		"value":     func(*table) {},
@@ -109,6 +113,7 @@ func TestGuard5JoinerDoesNotTakeAnOlderLoad(t *testing.T) {
 }
 
 func TestJoinerWithoutALeaseLoadsAgain(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(withoutNATS), f.join()
 	a.cutRedis()
@@ -127,6 +132,7 @@ func TestJoinerWithoutALeaseLoadsAgain(t *testing.T) {
 }
 
 func TestGetAfterInvalidationDoesNotWaitForAnOlderLoad(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(), f.join(withOptions(func(o *knell.Options[int, string]) { o.FleetWait = time.Hour }))
 	g := f.db.hold(t, 1)
@@ -145,6 +151,7 @@ func TestGetAfterInvalidationDoesNotWaitForAnOlderLoad(t *testing.T) {
 }
 
 func TestGuard6LapsedLeaseIsNotServed(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(withoutNATS), f.join()
 	f.db.put(1, "old")
@@ -160,6 +167,7 @@ func TestGuard6LapsedLeaseIsNotServed(t *testing.T) {
 }
 
 func TestGuard7LeaseRunsFromBeforeTheHeadWasRequested(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(withoutNATS), f.join()
 	f.db.put(1, "old")
@@ -182,6 +190,7 @@ func TestGuard7LeaseRunsFromBeforeTheHeadWasRequested(t *testing.T) {
 }
 
 func TestLeaseStartsOnlyAfterCatchingUp(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(withoutNATS), f.join()
 	f.db.put(1, "old")
@@ -199,6 +208,7 @@ func TestLeaseStartsOnlyAfterCatchingUp(t *testing.T) {
 }
 
 func TestLateReplyFromAnotherEpochIsNotInstalled(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(), f.join()
 	f.db.put(1, "old")

@@ -12,6 +12,7 @@ import (
 )
 
 func TestTwoHangUpsOnAnInvalidationClearNothing(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join()
 	f.warm(a, 2)
@@ -27,6 +28,7 @@ func TestTwoHangUpsOnAnInvalidationClearNothing(t *testing.T) {
 }
 
 func TestInvalidationThatIsAlwaysHungUpOnHoldsAsAClear(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, invalidates := f.join(), f.script("invalidate")
 	f.warm(a, 1)

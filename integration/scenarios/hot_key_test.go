@@ -16,6 +16,7 @@ import (
 )
 
 func TestAHotTagCostsTwoLoadsAtOnce(t *testing.T) {
+	t.Parallel()
 	virtually(t, func(t *testing.T, client *knell.Client) {
 		var version atomic.Int64
 		var loading peak
@@ -43,6 +44,7 @@ func TestAHotTagCostsTwoLoadsAtOnce(t *testing.T) {
 }
 
 func TestWaitersGiveUpOnHoldersThatStoreNothing(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	n, lock := f.join(withOptions(func(o *knell.Options[int, string]) { o.FleetWait = time.Hour })), f.script("lock")
 	f.db.put(1, "one")
@@ -61,6 +63,7 @@ func TestWaitersGiveUpOnHoldersThatStoreNothing(t *testing.T) {
 }
 
 func TestWaitersWatchLocksWithoutScripts(t *testing.T) {
+	t.Parallel()
 	const keys = 500
 	f := newFleet(t)
 	var tries, looks atomic.Int64
@@ -108,6 +111,7 @@ func (f *fleet) holdLock(in *node, key, holder int) string {
 }
 
 func TestALoadThatExpireOvertookIsStoredAsStale(t *testing.T) {
+	t.Parallel()
 	stale := withOptions(func(o *knell.Options[int, string]) { o.StaleWhileRevalidate = time.Hour })
 	local := withOptions(func(o *knell.Options[int, string]) { o.LocalOnly = true })
 	for name, setups := range map[string][]setup{"shared": {stale}, "unheard": {stale, withoutNATS}, "LocalOnly": {stale, local}} {

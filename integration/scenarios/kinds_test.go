@@ -15,6 +15,7 @@ import (
 )
 
 func TestLocalOnly(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	private := withOptions(func(o *knell.Options[int, string]) { o.LocalOnly = true })
 	a, b := f.join(private), f.join(private)
@@ -38,6 +39,7 @@ func TestLocalOnly(t *testing.T) {
 }
 
 func TestImmutableValuesNeedNoLease(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join(withoutNATS, withOptions(func(o *knell.Options[int, string]) { o.Immutable, o.NotFoundTTL = true, 100*testStaleness }))
 	f.db.put(1, "blob")
@@ -64,6 +66,7 @@ func cacheOn[V any](n *node, opts knell.Options[int, V]) *knell.Cache[int, V] {
 }
 
 func TestChangedTypeIsAMiss(t *testing.T) {
+	t.Parallel()
 	type before struct{ Price int }
 	type after struct{ Cents int }
 	f := newFleet(t)
@@ -80,6 +83,7 @@ func TestChangedTypeIsAMiss(t *testing.T) {
 }
 
 func TestCodecsAndCompression(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	long := strings.Repeat("knell ", 10_000)
 	for key, c := range []codec.Codec[string]{codec.JSON[string](), codec.MessagePack[string](), codec.Raw[string]()} {
@@ -103,6 +107,7 @@ func (panickyCodec) Encode(string) ([]byte, error) { panic("encode") }
 func (panickyCodec) Decode([]byte) (string, error) { panic("decode") }
 
 func TestFaultyCodecFailsNoRead(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	must(t, f.join().Set(f.ctx, 1, "in L2"))
 	f.db.put(1, "loaded")
@@ -113,6 +118,7 @@ func TestFaultyCodecFailsNoRead(t *testing.T) {
 }
 
 func TestCopyOnRead(t *testing.T) {
+	t.Parallel()
 	for name, test := range map[string]struct {
 		opts knell.Options[int, []int]
 		want int
@@ -137,6 +143,7 @@ func TestCopyOnRead(t *testing.T) {
 }
 
 func TestBudgetsHoldTogetherAndResize(t *testing.T) {
+	t.Parallel()
 	a := lone(t, newTable(), withOptions(func(o *knell.Options[int, string]) { o.MaxEntries, o.MaxBytes = 100, 1<<20 }))
 	churn := func(from, size int) knell.CacheStats {
 		for key := range 1000 {
@@ -191,6 +198,7 @@ func inOwnProcess(t *testing.T) bool {
 }
 
 func TestHeapStaysWithinMaxBytes(t *testing.T) {
+	t.Parallel()
 	// What earlier tests leave behind can be freed between the two readings.
 	if !inOwnProcess(t) {
 		return
@@ -252,6 +260,7 @@ func TestHitsDoNotAllocate(t *testing.T) {
 }
 
 func TestRoundTrips(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b, lockless := f.join(withoutNATS), f.join(withoutNATS), f.join(withoutNATS, withoutLock)
 	f.script("lock")

@@ -57,6 +57,7 @@ func TestGetManyLoadsWhileEveryRenewalIsStuck(t *testing.T) {
 
 // The lease and Timeout are an hour, so a read that returns has not waited.
 func TestReadsWaitAQuarterOfALeaseForASilentRedis(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join(hourTimeout)
 	f.warm(a, 1)
@@ -78,6 +79,7 @@ func TestReadsWaitAQuarterOfALeaseForASilentRedis(t *testing.T) {
 }
 
 func TestReadDoesNotWaitOutASilentNATS(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join(hourTimeout)
 	f.warm(a, 1)
@@ -89,6 +91,7 @@ func TestReadDoesNotWaitOutASilentNATS(t *testing.T) {
 
 // A read can load instead. These could only fail, with both servers healthy.
 func TestCallsThatCannotLoadOutwaitASlowRenewal(t *testing.T) {
+	t.Parallel()
 	for name, call := range map[string]func(context.Context, *node, knell.Version) error{
 		"CompareAndSet": func(ctx context.Context, a *node, v knell.Version) error {
 			return second(a.CompareAndSet(ctx, 0, v, "new"))

@@ -27,6 +27,7 @@ func wantText(t *testing.T, err error, parts ...string) {
 }
 
 func TestNonsenseConfigIsRefused(t *testing.T) {
+	t.Parallel()
 	// None of these clients is ever used.
 	rdb := redis.NewClient(&redis.Options{})
 	replicas := redis.NewClusterClient(&redis.ClusterOptions{ReadOnly: true})
@@ -56,6 +57,7 @@ func TestNonsenseConfigIsRefused(t *testing.T) {
 }
 
 func TestNonsenseOptionsAreRefused(t *testing.T) {
+	t.Parallel()
 	client := lone(t, newTable()).client
 	type options = knell.Options[int, string]
 	for want, opts := range map[string]options{
@@ -88,6 +90,7 @@ func TestNonsenseOptionsAreRefused(t *testing.T) {
 }
 
 func TestInputOverTheLimitsIsRefused(t *testing.T) {
+	t.Parallel()
 	eachKind(t, func(t *testing.T, _ *table, a, _ *node) {
 		ctx := a.ctx
 		c, err := knell.New(a.client, "c", knell.Options[string, string]{Codec: codec.Raw[string]()})
@@ -135,6 +138,7 @@ func TestInputOverTheLimitsIsRefused(t *testing.T) {
 }
 
 func TestOversizedLoadIsReturnedUncached(t *testing.T) {
+	t.Parallel()
 	eachKind(t, func(t *testing.T, db *table, a, _ *node) {
 		db.put(1, "more than ten bytes")
 		a.expect(1, "more than ten bytes", knell.FromLoader)
@@ -144,6 +148,7 @@ func TestOversizedLoadIsReturnedUncached(t *testing.T) {
 }
 
 func TestOddCharactersAreOrdinary(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	open := func() (*node, *knell.Cache[string, string]) {
 		n := f.join(partitioned)
@@ -175,6 +180,7 @@ func TestOddCharactersAreOrdinary(t *testing.T) {
 }
 
 func TestKeyTypes(t *testing.T) {
+	t.Parallel()
 	type sku string
 	type point struct{ X, Y int }
 	f := newFleet(t)
@@ -204,6 +210,7 @@ func checkKey[K comparable](t *testing.T, f *fleet, n *node, key K, format func(
 }
 
 func TestCallsAfterClose(t *testing.T) {
+	t.Parallel()
 	eachKind(t, func(t *testing.T, db *table, a, _ *node) {
 		db.put(1, "cached")
 		a.expect(1, "cached")
@@ -235,6 +242,7 @@ func TestCallsAfterClose(t *testing.T) {
 func second[T any](_ T, err error) error { return err }
 
 func TestDisagreeingClientIsRefused(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join()
 	cfg := f.config()
@@ -265,6 +273,7 @@ func TestDisagreeingClientIsRefused(t *testing.T) {
 }
 
 func TestTagMembers(t *testing.T) {
+	t.Parallel()
 	eachKind(t, func(t *testing.T, _ *table, a, b *node) {
 		var want []string
 		for key := range 300 {

@@ -23,6 +23,7 @@ import (
 var patient = withOptions(func(o *knell.Options[int, string]) { o.FleetWait = time.Hour })
 
 func TestColdFleetLoadsOnce(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	nodes := make([]*node, 8)
 	for i := range nodes {
@@ -62,6 +63,7 @@ func TestColdFleetLoadsOnce(t *testing.T) {
 }
 
 func TestWaiterTakesOverTheFillLock(t *testing.T) {
+	t.Parallel()
 	failure := errors.New("the source is down")
 	endings := map[string]func(f *fleet, holder *node, g *gate){
 		"key invalidated": func(f *fleet, holder *node, _ *gate) { must(f.t, holder.Invalidate(f.ctx, 1)) },
@@ -99,6 +101,7 @@ func TestWaiterTakesOverTheFillLock(t *testing.T) {
 }
 
 func TestFirstCallerCancels(t *testing.T) {
+	t.Parallel()
 	type key struct{}
 	eachKind(t, func(t *testing.T, _ *table, a, _ *node) {
 		g := newGate(t)
@@ -127,6 +130,7 @@ func TestFirstCallerCancels(t *testing.T) {
 }
 
 func TestFirstCallerCancelsDuringTheL2Read(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join()
 	must(t, f.join().Set(f.ctx, 1, "in L2"))
@@ -142,6 +146,7 @@ func TestFirstCallerCancelsDuringTheL2Read(t *testing.T) {
 }
 
 func TestLoaderPanicsOrExits(t *testing.T) {
+	t.Parallel()
 	for name, die := range map[string]func(){"boom": func() { panic("boom") }, "Goexit": runtime.Goexit} {
 		t.Run(name, func(t *testing.T) {
 			eachKind(t, func(t *testing.T, db *table, a, _ *node) {
@@ -181,6 +186,7 @@ func bubble(t *testing.T, test func(t *testing.T, db *table, a *node), setups ..
 }
 
 func TestLoadTimeoutFreesTheKeyOfADeafLoader(t *testing.T) {
+	t.Parallel()
 	bubble(t, func(t *testing.T, db *table, a *node) {
 		db.put(1, "late")
 		g := db.hold(t, 1)
@@ -198,6 +204,7 @@ func TestLoadTimeoutFreesTheKeyOfADeafLoader(t *testing.T) {
 }
 
 func TestLoaderAsksForItsOwnKey(t *testing.T) {
+	t.Parallel()
 	bubble(t, func(t *testing.T, db *table, a *node) {
 		db.put(3, "leaf")
 		var ask func(context.Context, int) (string, error)
@@ -212,6 +219,7 @@ func TestLoaderAsksForItsOwnKey(t *testing.T) {
 }
 
 func TestLoadsAndRefreshesAreCapped(t *testing.T) {
+	t.Parallel()
 	var running, most atomic.Int64
 	slow := withOptions(func(o *knell.Options[int, string]) {
 		o.MaxLoads, o.MaxRefreshes, o.TTL, o.StaleWhileRevalidate = 3, 2, time.Minute, time.Hour
@@ -248,6 +256,7 @@ func TestLoadsAndRefreshesAreCapped(t *testing.T) {
 }
 
 func TestLoaderSetsTTLOrStoresNothing(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(patient), f.join(patient)
 	load := func(key int, say func(context.Context)) {
@@ -318,6 +327,7 @@ func (n *node) expectMany(want string, keys ...int) {
 }
 
 func TestGetMany(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	var source batched
 	a, b := f.join(source.over(f.db), partitioned), f.join(source.over(f.db), partitioned)
@@ -339,6 +349,7 @@ func TestGetMany(t *testing.T) {
 }
 
 func TestGetManyPipelinesItsReads(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(withoutNATS), f.join(withoutNATS)
 	keys := make([]int, 100)
@@ -356,6 +367,7 @@ func TestGetManyPipelinesItsReads(t *testing.T) {
 }
 
 func TestGetManySharesFlightsAndGuardsEachKey(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	var source batched
 	a := f.join(source.over(f.db))
@@ -379,6 +391,7 @@ func TestGetManySharesFlightsAndGuardsEachKey(t *testing.T) {
 }
 
 func TestGetManyReturnsWhatItCan(t *testing.T) {
+	t.Parallel()
 	bubble(t, func(t *testing.T, db *table, a *node) {
 		failure := errors.New("the source is down")
 		db.put(1, "cached")
@@ -392,6 +405,7 @@ func TestGetManyReturnsWhatItCan(t *testing.T) {
 }
 
 func TestAbsenceIsCached(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(), f.join()
 	absent := func(n *node, key int, from knell.Tier) knell.Item[string] {
@@ -423,6 +437,7 @@ func TestAbsenceIsCached(t *testing.T) {
 }
 
 func TestSetTTLShortensButNeverStretchesAnAbsence(t *testing.T) {
+	t.Parallel()
 	for asked, want := range map[time.Duration]time.Duration{24 * time.Hour: 30 * time.Second, time.Second: time.Second} {
 		bubble(t, func(t *testing.T, _ *table, a *node) {
 			a.expectMany("map[1:one]", 1, 2)
@@ -440,6 +455,7 @@ func TestSetTTLShortensButNeverStretchesAnAbsence(t *testing.T) {
 }
 
 func TestCooldownCallbacksMayUseTheClient(t *testing.T) {
+	t.Parallel()
 	var a *node
 	entered, sizes := make(chan string, 1), make(chan int, 2)
 	db := newTable()
@@ -456,6 +472,7 @@ func TestCooldownCallbacksMayUseTheClient(t *testing.T) {
 }
 
 func TestCooldown(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	var skipped atomic.Int64
 	epoch := time.Now()

@@ -30,6 +30,7 @@ func (l stuckLogger) Handle(_ context.Context, r slog.Record) error {
 }
 
 func TestCallEndsWithItsContextThoughTheLoggerIsStuck(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	ctx, stuck := context.WithCancel(f.ctx)
 	defer stuck()

@@ -76,6 +76,7 @@ func (f *fleet) expectCheapReturn(a *node) {
 }
 
 func TestLongStreamIsNotReadAgainAfterARewind(t *testing.T) {
+	t.Parallel()
 	for name, refill := range map[string]int{"left shorter": 0, "grown past its old end": 20} {
 		t.Run(name, func(t *testing.T) {
 			f := newFleet(t)
@@ -98,6 +99,7 @@ func TestLongStreamIsNotReadAgainAfterARewind(t *testing.T) {
 }
 
 func TestLongStreamIsNotReadAgainWhenItsCreationTimeChanges(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.joinLongStream()
 	f.redateStream()

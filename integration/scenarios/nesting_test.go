@@ -52,6 +52,7 @@ func (p *peak) during(d time.Duration) {
 }
 
 func TestChildrenAndTheirParentLoadInOneCall(t *testing.T) {
+	t.Parallel()
 	const parent = 16
 	for _, maxLoads := range []int{0, 1, 4} {
 		for _, batched := range []bool{false, true} {
@@ -95,6 +96,7 @@ func eachKey(load func(context.Context, int) (int, error)) func(context.Context,
 }
 
 func TestACycleFailsAtOnceFromBothEnds(t *testing.T) {
+	t.Parallel()
 	virtually(t, func(t *testing.T, client *knell.Client) {
 		var c *knell.Cache[int, int]
 		c = intCache(t, client, "pair", knell.Options[int, int]{Load: func(ctx context.Context, key int) (int, error) {
@@ -115,6 +117,7 @@ func TestACycleFailsAtOnceFromBothEnds(t *testing.T) {
 }
 
 func TestACycleBetweenInstancesDoesNotWaitForTheFleet(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	var entered atomic.Int64
 	nodes, bothLocked := make([]*node, 2), make(chan struct{})
@@ -236,6 +239,7 @@ func (g *graph) want(keys []int, above map[int]bool) (sum int, ok bool) {
 }
 
 func TestRandomLoadersNeverDeadlock(t *testing.T) {
+	t.Parallel()
 	for seed := range uint64(150) {
 		virtually(t, func(t *testing.T, client *knell.Client) {
 			dice, cyclic := rand.New(rand.NewPCG(seed, 0)), seed%3 == 0
@@ -267,6 +271,7 @@ func TestRandomLoadersNeverDeadlock(t *testing.T) {
 }
 
 func TestQueuedLoadsThatNobodyWaitsForAreDropped(t *testing.T) {
+	t.Parallel()
 	virtually(t, func(t *testing.T, client *knell.Client) {
 		c := intCache(t, client, "slow", knell.Options[int, int]{MaxLoads: 1, Load: func(_ context.Context, key int) (int, error) {
 			time.Sleep(time.Second)
@@ -283,6 +288,7 @@ func TestQueuedLoadsThatNobodyWaitsForAreDropped(t *testing.T) {
 }
 
 func TestLoadTimeoutIncludesTheQueueButNotACallsOwnBacklog(t *testing.T) {
+	t.Parallel()
 	virtually(t, func(t *testing.T, client *knell.Client) {
 		load := func(ctx context.Context, key int) (int, error) {
 			select {
@@ -306,6 +312,7 @@ func TestLoadTimeoutIncludesTheQueueButNotACallsOwnBacklog(t *testing.T) {
 }
 
 func TestCapsOfTwoClientsDoNotDeadlock(t *testing.T) {
+	t.Parallel()
 	db := newTable()
 	x, y := lone(t, db), lone(t, db)
 	var a, b *knell.Cache[int, string]

@@ -7,6 +7,7 @@ import (
 )
 
 func TestGetWithLoadsThoughItJoinedAReadThatHasNoLoader(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	n := f.join(withOptions(func(o *knell.Options[int, string]) { o.Load = nil }))
 	f.db.put(1, "row")

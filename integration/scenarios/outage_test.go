@@ -16,6 +16,7 @@ import (
 )
 
 func TestNATSDown(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(), f.join()
 	f.db.put(1, "old")
@@ -40,6 +41,7 @@ func TestNATSDown(t *testing.T) {
 }
 
 func TestRedisDown(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(), f.join()
 	f.db.put(1, "old", "brand:7")
@@ -66,6 +68,7 @@ func TestRedisDown(t *testing.T) {
 }
 
 func TestMarkerLeaseReadsWhatTheFeedLost(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(), f.join()
 	f.db.put(1, "old")
@@ -86,6 +89,7 @@ func TestMarkerLeaseReadsWhatTheFeedLost(t *testing.T) {
 }
 
 func TestMarkerLeaseDropsL1WhenEventsAreMissing(t *testing.T) {
+	t.Parallel()
 	losses := map[string]func(f *fleet, a, b *node){
 		"purged from the stream": func(f *fleet, a, b *node) {
 			b.cutNATS()
@@ -126,6 +130,7 @@ func TestMarkerLeaseDropsL1WhenEventsAreMissing(t *testing.T) {
 }
 
 func TestOneInstanceSendsTheMarkersUntilItCloses(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	nodes := []*node{f.join(), f.join(), f.join()}
 	for _, n := range nodes {
@@ -165,6 +170,7 @@ func TestOneInstanceSendsTheMarkersUntilItCloses(t *testing.T) {
 }
 
 func TestStreamIsMadeAgainWhileRedisIsDown(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join()
 	a.cutRedis()
@@ -175,6 +181,7 @@ func TestStreamIsMadeAgainWhileRedisIsDown(t *testing.T) {
 }
 
 func TestBothDown(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(), f.join()
 	f.db.put(1, "old")
@@ -198,6 +205,7 @@ func TestBothDown(t *testing.T) {
 }
 
 func TestKeptInvalidationIsCommittedBeforeL2IsTrusted(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join(withoutNATS)
 	f.db.put(1, "old")
@@ -216,6 +224,7 @@ func TestKeptInvalidationIsCommittedBeforeL2IsTrusted(t *testing.T) {
 }
 
 func TestCloseReportsInvalidationsThatReachedNobody(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join(withoutNATS)
 	a.cutRedis()
@@ -224,6 +233,7 @@ func TestCloseReportsInvalidationsThatReachedNobody(t *testing.T) {
 }
 
 func TestInvalidationWithACancelledContextStillHolds(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(), f.join()
 	f.db.put(1, "old")
@@ -286,6 +296,7 @@ func TestNoCallOutlivesItsContextOrTheTimeout(t *testing.T) {
 }
 
 func TestOpenBreakerKeepsCallersFromRedis(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join(withoutNATS)
 	a.cutRedis()
@@ -298,6 +309,7 @@ func TestOpenBreakerKeepsCallersFromRedis(t *testing.T) {
 }
 
 func TestOpenWhileAServerIsDown(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join()
 	f.db.put(1, "old")

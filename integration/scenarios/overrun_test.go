@@ -52,6 +52,7 @@ func keysIn(d time.Duration) burst {
 
 // On fake time, so that a short LoadTimeout does not end the load.
 func TestLoadIsKeptUpToCapacityAndSaysSoBeyond(t *testing.T) {
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		const loadTimeout = 2 * time.Second
 		db, seen := newTable(), &overruns{}
@@ -80,6 +81,7 @@ func TestLoadIsKeptUpToCapacityAndSaysSoBeyond(t *testing.T) {
 }
 
 func TestEventsBeyondCapacityAreReported(t *testing.T) {
+	t.Parallel()
 	f, seen := newFleet(t), &overruns{}
 	a := f.join(seen.attach)
 	f.warm(f.join(), 1)
@@ -92,6 +94,7 @@ func TestEventsBeyondCapacityAreReported(t *testing.T) {
 }
 
 func TestLoadOlderThanTheTombstonesIsReported(t *testing.T) {
+	t.Parallel()
 	f, seen := newFleet(t), &overruns{}
 	few := withTuning(func(t *instance.Tuning) { t.Tombstones = 100 })
 	a, sender := f.join(few, withoutNATS, seen.attach), f.join(few)
@@ -102,6 +105,7 @@ func TestLoadOlderThanTheTombstonesIsReported(t *testing.T) {
 }
 
 func TestTooManyInvalidationsWaitingForRedisAreReported(t *testing.T) {
+	t.Parallel()
 	f, seen := newFleet(t), &overruns{}
 	a := f.join(withoutNATS, seen.attach)
 	f.warm(a, 2)

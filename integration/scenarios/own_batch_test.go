@@ -32,6 +32,7 @@ func (f *fleet) familyOn(n *node, changes ...func(*knell.Options[int, string])) 
 }
 
 func TestKeyOfALoadersOwnBatchIsAnInput(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.familyOn(f.join()), f.familyOn(f.join())
 	f.db.put(0, "old")
@@ -48,6 +49,7 @@ func TestKeyOfALoadersOwnBatchIsAnInput(t *testing.T) {
 }
 
 func TestRefreshOfABatchReloadsTheStaleKeyThatItReads(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	n := f.familyOn(f.join(), serveStale)
 	f.db.put(0, "old")

@@ -13,6 +13,7 @@ import (
 )
 
 func TestAnErrorNeverMakesABatchAbsent(t *testing.T) {
+	t.Parallel()
 	errBroken := errors.New("broken")
 	for _, cause := range []error{knell.ErrNotFound, errBroken} {
 		t.Run(cause.Error(), func(t *testing.T) {
@@ -44,6 +45,7 @@ func TestAnErrorNeverMakesABatchAbsent(t *testing.T) {
 }
 
 func TestAGetDoesNotTakeABatchsErrorForAnAbsence(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	batch := newGate(t)
 	n := f.join(withOptions(func(o *knell.Options[int, string]) {
@@ -66,6 +68,7 @@ func TestAGetDoesNotTakeABatchsErrorForAnAbsence(t *testing.T) {
 }
 
 func TestAnUncachedAbsenceEndsTheStaleValue(t *testing.T) {
+	t.Parallel()
 	errDown := errors.New("down")
 	for name, uncached := range map[string]func(*knell.Options[int, string]){
 		"NotFoundTTL": func(o *knell.Options[int, string]) { o.NotFoundTTL = -1 },
@@ -100,6 +103,7 @@ func TestAnUncachedAbsenceEndsTheStaleValue(t *testing.T) {
 }
 
 func TestAnInvalidNameDoesNotStopTheOthers(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	n, long := f.join(), strings.Repeat("x", 1100)
 	c, err := knell.New(n.client, "word", knell.Options[string, string]{Load: func(ctx context.Context, key string) (string, error) {
@@ -127,6 +131,7 @@ func TestAnInvalidNameDoesNotStopTheOthers(t *testing.T) {
 }
 
 func TestAValueWithTooManyTagsIsReturnedUncached(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	n := f.join()
 	tags := make([]string, 5*limits.MaxTags)

@@ -11,6 +11,7 @@ import (
 
 // The flights of one GetMany wait for a lease side by side.
 func TestWaitsThatOverlapCountOnce(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join(withConfig(func(cfg *knell.Config) { cfg.Timeout = time.Minute }))
 	renewal := a.redis.holdRequest(t, f.script("renew"))

@@ -54,6 +54,7 @@ type heldRead struct {
 func tagOf(key int, version int64) string { return fmt.Sprint("tag:", (int64(key)+version)%3) }
 
 func TestRandomHistories(t *testing.T) {
+	t.Parallel()
 	shared := newFleet(t)
 	for seed := range uint64(*seeds) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {

@@ -20,6 +20,7 @@ import (
 )
 
 func TestRequestPublishedWhileNoInstanceRuns(t *testing.T) {
+	t.Parallel()
 	for name, purge := range map[string]bool{"kept": false, "purged unread": true} {
 		t.Run(name, func(t *testing.T) {
 			f := newFleet(t)
@@ -46,6 +47,7 @@ func TestRequestPublishedWhileNoInstanceRuns(t *testing.T) {
 }
 
 func TestRequestIsCommittedThoughItsCommitterIsDead(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	committer := f.join()
 	f.db.put(1, "old")
@@ -68,6 +70,7 @@ func TestRequestIsCommittedThoughItsCommitterIsDead(t *testing.T) {
 }
 
 func TestSeenRequestDistrustsBothTiers(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join()
 	f.db.put(1, "old", "brand:7")
@@ -111,6 +114,7 @@ func (l *logBuffer) want(t *testing.T, text string) {
 }
 
 func TestMalformedMessagesBlockNothing(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	var log logBuffer
 	a := f.join(withConfig(log.attach))
@@ -146,6 +150,7 @@ func TestMalformedMessagesBlockNothing(t *testing.T) {
 }
 
 func TestNewerFormatsAreSafe(t *testing.T) {
+	t.Parallel()
 	newer := map[string]func(*fleet){
 		"event": func(f *fleet) {
 			_, err := f.jetStream().Publish(f.ctx, "knell.shop.event", []byte(`{"v":2,"keys":{"product":[1]}}`))
@@ -207,6 +212,7 @@ func TestNewerFormatsAreSafe(t *testing.T) {
 }
 
 func TestManyInstancesOpenAtOnce(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	clients := make([]*knell.Client, 24)
 	var opening errgroup.Group
@@ -227,6 +233,7 @@ func TestManyInstancesOpenAtOnce(t *testing.T) {
 }
 
 func TestOperatorsStreamIsUsedAsItIs(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	made, err := f.jetStream().CreateStream(f.ctx, jetstream.StreamConfig{
 		Name: "CACHES", Subjects: []string{"knell.>"}, Storage: jetstream.MemoryStorage, MaxMsgs: 500,
@@ -250,6 +257,7 @@ func TestOperatorsStreamIsUsedAsItIs(t *testing.T) {
 }
 
 func TestUnfitStreamIsRefused(t *testing.T) {
+	t.Parallel()
 	for want, cfg := range map[string]jetstream.StreamConfig{
 		"retention":        {Subjects: []string{"knell.shop.*"}, Retention: jetstream.WorkQueuePolicy},
 		"knell.shop.event": {Subjects: []string{"knell.shop.invalidate"}},
@@ -266,6 +274,7 @@ func TestUnfitStreamIsRefused(t *testing.T) {
 
 // A power cut takes the stream's latest messages, and their sequences are used again.
 func TestRequestUnderAReusedSequence(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join()
 	f.db.put(1, "old")
@@ -290,6 +299,7 @@ func TestRequestUnderAReusedSequence(t *testing.T) {
 }
 
 func TestOpenAfterTheStreamWasRewound(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join()
 	f.db.put(1, "old")
@@ -308,6 +318,7 @@ func TestOpenAfterTheStreamWasRewound(t *testing.T) {
 }
 
 func TestRequestPurgedUnreadSuspendsL1(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join()
 	f.db.put(1, "old")
@@ -343,6 +354,7 @@ func (f *fleet) snapshotStream() (restore func()) {
 }
 
 func TestLargeBatchesAreSplit(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(), f.join()
 	// More names than Lua can unpack, and more bytes than a message holds, since
@@ -364,6 +376,7 @@ func TestLargeBatchesAreSplit(t *testing.T) {
 }
 
 func TestPublisherNamesAMissingStream(t *testing.T) {
+	t.Parallel()
 	n := testenv.NATS(t)
 	p, err := bus.NewPublisher(n.Conn(t), "typo")
 	must(t, err)

@@ -24,6 +24,7 @@ func (f *fleet) countReads(reads *atomic.Int64) setup {
 }
 
 func TestGetManyReadsAgainAllAtOnceInANewEpoch(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	var reads atomic.Int64
 	a := f.join(f.countReads(&reads))

@@ -89,6 +89,7 @@ func (r *rewinding) check(running ...*node) {
 }
 
 func TestRequestsHoldWhenANewcomerFindsTheRewoundStreamFirst(t *testing.T) {
+	t.Parallel()
 	eachRewinding(t, func(t *testing.T, r *rewinding) {
 		r.commitTail(r.first)
 		r.first.cutNATS()
@@ -109,6 +110,7 @@ func TestRequestsHoldWhenANewcomerFindsTheRewoundStreamFirst(t *testing.T) {
 }
 
 func TestRequestsHoldWhenTheSurvivorMissedTheLostMessages(t *testing.T) {
+	t.Parallel()
 	for name, withNewcomer := range map[string]bool{"alone": false, "after a newcomer": true} {
 		t.Run(name, func(t *testing.T) {
 			eachRewinding(t, func(t *testing.T, r *rewinding) {
@@ -131,6 +133,7 @@ func TestRequestsHoldWhenTheSurvivorMissedTheLostMessages(t *testing.T) {
 }
 
 func TestRequestsHoldWhenNoInstanceSurvivesTheRewind(t *testing.T) {
+	t.Parallel()
 	eachRewinding(t, func(t *testing.T, r *rewinding) {
 		r.commitTail(r.first)
 		must(t, r.first.client.Close())

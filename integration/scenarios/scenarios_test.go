@@ -18,6 +18,7 @@ import (
 )
 
 func TestReadsGoThroughTheTiers(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(), f.join()
 	f.db.put(1, "old", "brand:7")
@@ -57,6 +58,7 @@ func overtake(t *testing.T, f *fleet, a *node, meddle func()) {
 // In these tests the loading instance has no bus, so only Redis can refuse its fill.
 
 func TestInvalidatedDuringLoad(t *testing.T) {
+	t.Parallel()
 	ways := map[string]func(*node) error{
 		"key":       func(n *node) error { return n.Invalidate(n.ctx, 1) },
 		"cache":     func(n *node) error { return n.Clear(n.ctx) },
@@ -73,12 +75,14 @@ func TestInvalidatedDuringLoad(t *testing.T) {
 }
 
 func TestGuard2TagInvalidatedDuringFirstLoad(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(withoutNATS), f.join()
 	overtake(t, f, a, func() { must(t, b.client.InvalidateTags(f.ctx, "brand:7")) })
 }
 
 func TestGuard3TombstonesLostDuringLoad(t *testing.T) {
+	t.Parallel()
 	losses := map[string]func(*fleet, *node){
 		"evicted": func(f *fleet, _ *node) { f.evict("tombstones") },
 		"evicted and made again": func(f *fleet, b *node) {
@@ -104,6 +108,7 @@ func TestGuard3TombstonesLostDuringLoad(t *testing.T) {
 }
 
 func TestRedisFlushedDuringLoad(t *testing.T) {
+	t.Parallel()
 	for _, minted := range []bool{false, true} {
 		t.Run(fmt.Sprint("new head: ", minted), func(t *testing.T) {
 			f := newFleet(t)
@@ -120,6 +125,7 @@ func TestRedisFlushedDuringLoad(t *testing.T) {
 }
 
 func TestOtherInvalidationsDoNotRefuseALoad(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(), f.join()
 	f.db.put(1, "one", "brand:7")
@@ -136,6 +142,7 @@ func TestOtherInvalidationsDoNotRefuseALoad(t *testing.T) {
 }
 
 func TestTagInvalidatedTwice(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(), f.join()
 	for i := range 3 {
@@ -152,6 +159,7 @@ func TestTagInvalidatedTwice(t *testing.T) {
 }
 
 func TestSenderDiesBeforePublishing(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	reader, sender := f.join(), f.join(withoutNATS)
 	f.db.put(1, "old")
@@ -177,6 +185,7 @@ func TestSenderDiesBeforePublishing(t *testing.T) {
 }
 
 func TestSubscriberMissesEvents(t *testing.T) {
+	t.Parallel()
 	mishaps := map[string]func(*fleet){
 		"stream intact": func(*fleet) {},
 		"stream purged": func(f *fleet) { must(f.t, f.stream().Purge(f.ctx)) },
@@ -222,6 +231,7 @@ func (f *fleet) awaitStored(n uint64) {
 }
 
 func TestL1IsDroppedWhenNeitherLogHasTheEvents(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	reader := f.join()
 	sender := f.join(withoutNATS, withTuning(func(t *instance.Tuning) { t.LogBytes = 1024 }))
@@ -245,6 +255,7 @@ func TestL1IsDroppedWhenNeitherLogHasTheEvents(t *testing.T) {
 
 // The only wall-clock time that a host sends is an event's "sent".
 func TestSkewedClockHidesNothing(t *testing.T) {
+	t.Parallel()
 	for _, skew := range []time.Duration{-15 * time.Minute, 15 * time.Minute} {
 		t.Run(skew.String(), func(t *testing.T) {
 			f := newFleet(t)
@@ -277,6 +288,7 @@ func (f *fleet) post(n *node, fill func(*bus.Event)) {
 }
 
 func TestLagIsWhatTheLastRenewalReplayed(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	reader, sender := f.join(withoutNATS), f.join(withoutNATS)
 	for key := range 3 {
@@ -289,6 +301,7 @@ func TestLagIsWhatTheLastRenewalReplayed(t *testing.T) {
 }
 
 func TestEventsTwiceAndOutOfOrder(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	reader, sender := f.join(), f.join(withoutNATS)
 	f.db.put(2, "old")
@@ -337,6 +350,7 @@ func TestTagIndexFollowsItsLiveMembers(t *testing.T) {
 }
 
 func TestPublisherAloneInvalidates(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(), f.join()
 	f.db.put(1, "old", "brand:7")
@@ -372,6 +386,7 @@ func (f *fleet) awaitRequestsDone() {
 }
 
 func TestLargeIndexIsFreedAtTheNextRenewal(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join()
 	tags := []string{"large", "small", "larger"}

@@ -107,6 +107,7 @@ func raceSet(t *testing.T, db *table, at *checkpoint, setter, racer *node) {
 }
 
 func TestSetRacedWhileItEncodesOnlyInvalidates(t *testing.T) {
+	t.Parallel()
 	for name, join := range setFleets {
 		t.Run(name+", by a peer", func(t *testing.T) {
 			f, at := newFleet(t), &checkpoint{}
@@ -127,6 +128,7 @@ func TestSetRacedWhileItEncodesOnlyInvalidates(t *testing.T) {
 }
 
 func TestSetRacedBeforeItReachesRedisOnlyInvalidates(t *testing.T) {
+	t.Parallel()
 	for name, join := range setFleets {
 		t.Run(name, func(t *testing.T) {
 			f, at := newFleet(t), &checkpoint{}
@@ -137,6 +139,7 @@ func TestSetRacedBeforeItReachesRedisOnlyInvalidates(t *testing.T) {
 }
 
 func TestSetRacedByARequestOrAFlushOnlyInvalidates(t *testing.T) {
+	t.Parallel()
 	for name, race := range map[string]func(f *fleet, peer *node) error{
 		"request": func(f *fleet, _ *node) error { return f.publisher().InvalidateTags(f.ctx, ownTag(1)) },
 		"flush": func(f *fleet, peer *node) error {
@@ -155,6 +158,7 @@ func TestSetRacedByARequestOrAFlushOnlyInvalidates(t *testing.T) {
 }
 
 func TestSlowSetStoresThroughABurstOfUnrelatedInvalidations(t *testing.T) {
+	t.Parallel()
 	at := &checkpoint{}
 	test := func(t *testing.T, setter, sender *node) {
 		heldSet(t, setter, at, 1, func() error {
@@ -196,6 +200,7 @@ func (f *fleet) ageLog(d time.Duration) {
 }
 
 func TestSetStoresAfterAnInvalidationThatItHasNotHeardOf(t *testing.T) {
+	t.Parallel()
 	for name, local := range map[string]bool{"shared": false, "LocalOnly": true} {
 		t.Run(name, func(t *testing.T) {
 			f := newFleet(t)

@@ -28,6 +28,7 @@ func eachKind(t *testing.T, test func(t *testing.T, db *table, a, b *node), setu
 }
 
 func TestSetReplacesEverywhere(t *testing.T) {
+	t.Parallel()
 	eachKind(t, func(t *testing.T, db *table, a, b *node) {
 		db.put(1, "loaded")
 		b.expect(1, "loaded")
@@ -46,6 +47,7 @@ func TestSetReplacesEverywhere(t *testing.T) {
 }
 
 func TestSlowLoadDoesNotReplaceASet(t *testing.T) {
+	t.Parallel()
 	eachKind(t, func(t *testing.T, db *table, a, b *node) {
 		db.put(1, "old")
 		g := db.hold(t, 1)
@@ -59,6 +61,7 @@ func TestSlowLoadDoesNotReplaceASet(t *testing.T) {
 }
 
 func TestSlowLoadDoesNotReplaceALaterOne(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	impatient := withOptions(func(o *knell.Options[int, string]) { o.FleetWait = time.Millisecond })
 	a, b := f.join(), f.join(impatient)
@@ -74,6 +77,7 @@ func TestSlowLoadDoesNotReplaceALaterOne(t *testing.T) {
 }
 
 func TestDelayedSetDoesNotUndoAnInvalidation(t *testing.T) {
+	t.Parallel()
 	ways := map[string]func(*node) error{
 		"key": func(n *node) error { return n.Invalidate(n.ctx, 1) },
 		"tag": func(n *node) error { return n.client.InvalidateTags(n.ctx, "brand:7") },
@@ -108,6 +112,7 @@ func (n *node) twice(f *fleet, script string, between func()) {
 }
 
 func TestScriptsRunTwice(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(withoutNATS), f.join(withoutNATS)
 	invalidate := func(key int) func() {
@@ -167,6 +172,7 @@ func TestScriptsRunTwice(t *testing.T) {
 }
 
 func TestRenewalThatRunsTwiceNeverReusesAnEpoch(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join(withoutNATS)
 	must(t, f.rdb.FlushAll(f.ctx).Err())
@@ -182,6 +188,7 @@ func TestRenewalThatRunsTwiceNeverReusesAnEpoch(t *testing.T) {
 }
 
 func TestSetWithUnknownOutcomeOnlyInvalidates(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a, b := f.join(), f.join()
 	f.db.put(1, "source")
@@ -193,6 +200,7 @@ func TestSetWithUnknownOutcomeOnlyInvalidates(t *testing.T) {
 }
 
 func TestCompareAndSet(t *testing.T) {
+	t.Parallel()
 	eachKind(t, func(t *testing.T, db *table, a, b *node) {
 		v1, err := a.CompareAndSet(a.ctx, 1, knell.Version{}, "one", knell.WithTags("brand:7"))
 		must(t, err)
@@ -223,6 +231,7 @@ func TestCompareAndSet(t *testing.T) {
 }
 
 func TestVersionOfARefusedLoadConflicts(t *testing.T) {
+	t.Parallel()
 	eachKind(t, func(t *testing.T, db *table, a, b *node) {
 		db.put(1, "old")
 		g := db.hold(t, 1)
@@ -238,6 +247,7 @@ func TestVersionOfARefusedLoadConflicts(t *testing.T) {
 }
 
 func TestCompareAndSetLosesNoUpdate(t *testing.T) {
+	t.Parallel()
 	eachKind(t, func(t *testing.T, _ *table, a, b *node) {
 		const workers, each = 4, 25
 		must(t, a.Set(a.ctx, 1, "0"))
@@ -267,6 +277,7 @@ func TestCompareAndSetLosesNoUpdate(t *testing.T) {
 }
 
 func TestClear(t *testing.T) {
+	t.Parallel()
 	eachKind(t, func(t *testing.T, db *table, a, b *node) {
 		brands, err := knell.New(b.client, "brand", knell.Options[string, int]{})
 		must(t, err)
@@ -293,6 +304,7 @@ func TestClear(t *testing.T) {
 }
 
 func TestInvalidationWorksWithRedisFull(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t, "--maxmemory-policy", "noeviction")
 	a, b := f.join(), f.join()
 	f.db.put(1, "old", "brand:7")
@@ -317,6 +329,7 @@ func TestInvalidationWorksWithRedisFull(t *testing.T) {
 }
 
 func TestEveryRedisKeyIsBoundedOrExpires(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	a := f.join(withTuning(func(t *instance.Tuning) { t.Tombstones, t.LogBytes = 16, 4096 }))
 	for key := range 200 {

@@ -86,6 +86,7 @@ func (n *node) waitForLock(key int) *pending {
 }
 
 func TestSlowLoadIsKeptThroughABurstOfUnrelatedInvalidations(t *testing.T) {
+	t.Parallel()
 	eachBurst(t, longTagBurst, func(t *testing.T, b burst, shared bool, db *table, loader, sender *node) {
 		db.put(0, "warm", ownTag(0))
 		loader.expect(0, "warm")
@@ -109,6 +110,7 @@ func TestSlowLoadIsKeptThroughABurstOfUnrelatedInvalidations(t *testing.T) {
 }
 
 func TestFillLockHoldsThroughABurstOfUnrelatedInvalidations(t *testing.T) {
+	t.Parallel()
 	f, partitions := newFleet(t), withPartitions(tagBurst.partitions)
 	loader, early := f.join(partitions, f.lastingLocks()), f.join(partitions, patient)
 	f.db.put(1, "slow", ownTag(1))
@@ -129,6 +131,7 @@ func TestFillLockHoldsThroughABurstOfUnrelatedInvalidations(t *testing.T) {
 }
 
 func TestRelatedInvalidationInABurstRefusesASlowLoad(t *testing.T) {
+	t.Parallel()
 	eachBurst(t, tagBurst, func(t *testing.T, b burst, _ bool, db *table, loader, sender *node) {
 		db.put(1, "old", ownTag(1))
 		g := db.hold(t, 1)

@@ -8,6 +8,7 @@ import (
 )
 
 func TestStrictJobsInARowWaitOnlyOneLease(t *testing.T) {
+	t.Parallel()
 	eachPartitionCount(t, []int{1, 16}, func(t *testing.T, partitions setup) {
 		f := newFleet(t)
 		for key := range 6 {
@@ -25,6 +26,7 @@ func TestStrictJobsInARowWaitOnlyOneLease(t *testing.T) {
 }
 
 func TestStrictJobThatLeavesEarlySparesNobodyTheWait(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	early := f.join(strict)
 	early.in.Clock.Skip(testStaleness / 2)

@@ -40,6 +40,7 @@ func stillWaiting(t *testing.T, f *fleet, n *node, meanwhile func()) {
 }
 
 func TestStrictReturnsOnceEveryInstanceHasApplied(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	nodes := f.joinStrict(4)
 	for i := range 50 {
@@ -61,6 +62,7 @@ func TestStrictReturnsOnceEveryInstanceHasApplied(t *testing.T) {
 }
 
 func TestStrictWaitsForAnInstanceThatHasNotHeard(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	nodes := f.joinStrict(3)
 	nodes[2].cutNATS()
@@ -71,6 +73,7 @@ func TestStrictWaitsForAnInstanceThatHasNotHeard(t *testing.T) {
 }
 
 func TestStrictWaitsALeaseForALostRegistry(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	nodes := f.joinStrict(2)
 	f.evict("leases")
@@ -80,6 +83,7 @@ func TestStrictWaitsALeaseForALostRegistry(t *testing.T) {
 }
 
 func TestStrictDoesNotWaitForAClosedInstance(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	nodes := f.joinStrict(3)
 	must(t, nodes[1].client.Close())
@@ -112,6 +116,7 @@ func TestStrictOutwaitsAndPrunesADeadInstance(t *testing.T) {
 }
 
 func TestStrictWithRedisDown(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	nodes := f.joinStrict(2)
 	a, b := nodes[0], nodes[1]

@@ -17,6 +17,7 @@ import (
 )
 
 func TestTraceCrossesTheBusWithoutNames(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	spans := tracetest.NewSpanRecorder()
 	provider := sdktrace.NewTracerProvider(sdktrace.WithSpanProcessor(spans))
@@ -43,6 +44,7 @@ func TestTraceCrossesTheBusWithoutNames(t *testing.T) {
 }
 
 func TestMetrics(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	reader := sdkmetric.NewManualReader()
 	var log logBuffer

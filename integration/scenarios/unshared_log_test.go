@@ -9,6 +9,7 @@ import (
 )
 
 func TestCodecsFaultIsLoggedAfterAnotherUnsharedValue(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	logged, log := context.WithCancel(f.ctx)
 	defer log()

@@ -86,6 +86,7 @@ func keptOut[V any](with codec.Codec[V], value V, cause string) func(*testing.T)
 }
 
 func TestChangedValueIsKeptOutOfL2(t *testing.T) {
+	t.Parallel()
 	_, local := time.Unix(1e9, 0).Zone()
 	elsewhere := time.Unix(1e9, 0).In(time.FixedZone("", local+3660))
 	for name, test := range map[string]func(*testing.T){
@@ -104,6 +105,7 @@ func TestChangedValueIsKeptOutOfL2(t *testing.T) {
 }
 
 func TestUTCSurvivesMessagePack(t *testing.T) {
+	t.Parallel()
 	type event struct{ UTC, Local time.Time }
 	value := event{time.Unix(1e9, 5).UTC(), time.Unix(2e9, 0)}
 	f, opts := newFleet(t), knell.Options[int, event]{Codec: codec.MessagePack[event](), Load: loaderOf(value)}
@@ -112,6 +114,7 @@ func TestUTCSurvivesMessagePack(t *testing.T) {
 }
 
 func TestSetOfAChangedValueInvalidates(t *testing.T) {
+	t.Parallel()
 	f, reader := newFleet(t), sdkmetric.NewManualReader()
 	opts := knell.Options[int, any]{Load: loaderOf[any]("loaded")}
 	an := f.join(withConfig(func(cfg *knell.Config) { cfg.MeterProvider = sdkmetric.NewMeterProvider(sdkmetric.WithReader(reader)) }))
@@ -134,6 +137,7 @@ func TestSetOfAChangedValueInvalidates(t *testing.T) {
 }
 
 func TestSetChecksTheValueAndNotItsCopy(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	c := newOn(t, f, knell.Options[int, password]{CopyOnRead: true})
 	must(t, c.Set(f.ctx, 1, "hunter2"))
@@ -143,6 +147,7 @@ func TestSetChecksTheValueAndNotItsCopy(t *testing.T) {
 
 // A conflict would send the caller round its loop for ever.
 func TestCompareAndSetNamesAChangedValue(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	c := newOn(t, f, knell.Options[int, any]{Load: loaderOf[any](Customer{7})})
 	item := wantItem(t, c, 1, any(Customer{7}), knell.FromLoader)
@@ -157,6 +162,7 @@ func TestCompareAndSetNamesAChangedValue(t *testing.T) {
 }
 
 func TestChangedValueIsCountedWithoutRedis(t *testing.T) {
+	t.Parallel()
 	n := lone(t, newTable())
 	c, err := knell.New(n.client, "c", knell.Options[int, password]{Load: loaderOf[password]("hunter2")})
 	must(t, err)
@@ -169,6 +175,7 @@ func TestChangedValueIsCountedWithoutRedis(t *testing.T) {
 
 // The values have none of the parts that may be lost, so they must be deeply equal.
 func TestEveryInstanceGetsTheSameValue(t *testing.T) {
+	t.Parallel()
 	type record struct {
 		Text   string
 		Secret *password
@@ -212,6 +219,7 @@ func withRevision(revision string) setup {
 }
 
 func TestRevisionMakesOldEntriesMisses(t *testing.T) {
+	t.Parallel()
 	f := newFleet(t)
 	f.db.put(1, "cents")
 	old := f.join()
@@ -229,6 +237,7 @@ func TestRevisionMakesOldEntriesMisses(t *testing.T) {
 }
 
 func TestRevisionsShareANamespace(t *testing.T) {
+	t.Parallel()
 	for name, lock := range map[string]setup{"with the fill lock": withOptions(func(*knell.Options[int, string]) {}), "without": withoutLock} {
 		t.Run(name, func(t *testing.T) {
 			f := newFleet(t)
@@ -258,6 +267,7 @@ func TestRevisionsShareANamespace(t *testing.T) {
 }
 
 func TestProtobufMessagesAreNotChargedForTheirSchema(t *testing.T) {
+	t.Parallel()
 	const count = 2000
 	f := newFleet(t)
 	opts := knell.Options[int, *timestamppb.Timestamp]{
