@@ -8,7 +8,10 @@ import (
 	"runtime"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
+
+	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell"
 	"github.com/knell/knell/codec"
@@ -262,9 +265,15 @@ func TestHitsDoNotAllocate(t *testing.T) {
 func TestRoundTrips(t *testing.T) {
 	t.Parallel()
 	f := newFleet(t)
-	a, b, lockless := f.join(withoutNATS), f.join(withoutNATS), f.join(withoutNATS, withoutLock)
+	var sent atomic.Int64
+	counted := beforeRedis(func(redis.Cmder) { sent.Add(1) })
+	a, b, lockless := f.join(withoutNATS, counted), f.join(withoutNATS, counted), f.join(withoutNATS, withoutLock, counted)
 	f.script("lock")
-	f.script("fill")
+	fills := f.script("fill")
+	// By chance a fill has its tag's index tidied, in the background. No read waits for that.
+	a.redis.on(func(cmd redis.Cmder) bool {
+		return !fills(cmd) && slices.Contains(cmd.Args(), any(testPrefix+"m:brand:7"))
+	}, func(func() error) error { return redis.ErrClosed })
 	f.db.put(1, "value")
 	f.db.put(2, "value", "brand:7")
 	f.db.put(3, "value")
@@ -277,8 +286,8 @@ func TestRoundTrips(t *testing.T) {
 		{"miss, lock and fill", a, 1, 3}, {"the same with a tag", a, 2, 3}, {"miss and fill", lockless, 3, 2},
 		{"L2 hit", b, 1, 1}, {"L2 hit with a tag", b, 2, 2}, {"L1 hit", b, 2, 0},
 	} {
-		before := step.n.redis.trips.Load()
+		before := sent.Load()
 		step.n.get(step.key)
-		equal(t, step.what, step.n.redis.trips.Load()-before, step.trips)
+		equal(t, step.what, sent.Load()-before, step.trips)
 	}
 }
