@@ -5,6 +5,7 @@ vars:
   MODULES:
     sh: find . -name go.mod -not -path './tools/*' -not -path '*/testdata/*' -not -path './.*' -exec dirname {} \; | sort
   LINT: '{{joinPath .ROOT_DIR "bin" "golangci-lint" | shellQuote}}'
+  PROGRESS: '{{joinPath .ROOT_DIR "tools" "progress" | shellQuote}}'
 
 tasks:
   default:
@@ -12,31 +13,43 @@ tasks:
     cmd: ./task --list
 
   test:
-    desc: Run every test against real servers (flags follow --, as in ./task test -- -race)
+    desc: Run all but the long suites against real servers (flags follow --, as in ./task test -- -race)
     deps: [clients]
     env:
       KNELL_TEST_REQUIRE: "1"
     cmds:
+      - cmd: echo "With empty caches Go first downloads about 90 MB and compiles for minutes. With Docker, tests make three images named knell-local/*, of about 140 MB in all."
+        silent: true
       - for: { var: MODULES }
-        cmd: cd {{.ITEM}} && go test -count=1 $(go list ./... | grep -Ev '/integration(/commitlog|/internal/sim)?$') {{.CLI_ARGS}}
+        cmd: cd {{.ITEM}} && {{.PROGRESS}} tests go test -count=1 $(go list ./... | grep -Ev '/integration(/commitlog|/internal/sim)?$') {{.CLI_ARGS}}
+
+  test-long:
+    desc: Run the long suites, which are the faults, the commit log and the simulator (flags follow --)
+    env:
+      KNELL_TEST_REQUIRE: "1"
+    cmds:
+      - task: redis
+      - task: postgres
+      - cmd: echo "The fault suite builds the released version from git. With Docker, it makes Redis and NATS images named knell-local/*, and runs clusters of them."
+        silent: true
       # Each by itself, since their leases are real and lapse if compilers take the cores.
-      - go test -count=1 ./integration {{.CLI_ARGS}}
-      - go test -count=1 ./integration/commitlog {{.CLI_ARGS}}
+      - "{{.PROGRESS}} 'fault suite' go test -count=1 ./integration {{.CLI_ARGS}}"
+      - "{{.PROGRESS}} 'commit log suite' go test -count=1 ./integration/commitlog {{.CLI_ARGS}}"
       # A run has one thread, so -race would only make it ten times slower.
-      - go test -count=1 ./integration/internal/sim {{.CLI_ARGS}} -race=false
+      - "{{.PROGRESS}} simulator go test -count=1 ./integration/internal/sim {{.CLI_ARGS}} -race=false"
 
   lint:
     desc: Run golangci-lint on every module, tests included (FLAGS are for the compiler)
     deps: [linter]
     cmds:
       - for: { var: MODULES }
-        cmd: cd {{.ITEM}} && GOFLAGS="$(go env GOFLAGS) {{.FLAGS}}" {{.LINT}} run ./... {{.CLI_ARGS}}
+        cmd: cd {{.ITEM}} && GOFLAGS="$(go env GOFLAGS) {{.FLAGS}}" {{.PROGRESS}} lint {{.LINT}} run ./... {{.CLI_ARGS}}
 
   vet:
     desc: Run go vet and the compiler on every module, tests included (FLAGS are for the compiler)
     cmds:
       - for: { var: MODULES }
-        cmd: go -C {{.ITEM}} vet {{.FLAGS}} ./... && go -C {{.ITEM}} build {{.FLAGS}} -o /dev/null ./...
+        cmd: cd {{.ITEM}} && {{.PROGRESS}} vet go vet {{.FLAGS}} ./... && {{.PROGRESS}} build go build {{.FLAGS}} -o /dev/null ./...
 
   api:
     desc: Add what is new in the Go API, the flags and the routes to the lists in api/
@@ -163,7 +176,7 @@ tasks:
     silent: true
     status:
       - ls /usr/lib/postgresql/*/bin/initdb || ls /opt/homebrew/opt/postgresql*/bin/initdb || ls /usr/local/opt/postgresql*/bin/initdb
-    cmd: tools/need initdb postgresql postgresql@15
+    cmd: tools/need initdb postgresql postgresql@15 "200 MB"
 
   # The servers, and the programs that the service's tests use as clients.
   clients:
@@ -186,13 +199,19 @@ tasks:
     silent: true
     status:
       - command -v chromium-browser || command -v google-chrome || test -d "/Applications/Google Chrome.app" || test -d /Applications/Chromium.app
-    cmd: tools/need chromium chromium chromium
+    cmd: tools/need chromium chromium chromium "400 MB"
 
   # Tests run it a few times, so it is built for the shortest build.
   natscli:
     internal: true
-    cmd: go -C tools build -modfile=nats.mod -gcflags 'github.com/...=-N -l -dwarf=false' -ldflags '-s -w' -o ../bin/ github.com/nats-io/natscli/nats
+    silent: true
+    cmds:
+      - test -e bin/nats || echo "Building the NATS CLI into bin/. With empty caches that downloads about 90 MB and takes a minute or two."
+      - tools/progress 'building the NATS CLI' go -C tools build -modfile=nats.mod -gcflags 'github.com/...=-N -l -dwarf=false' -ldflags '-s -w' -o ../bin/ github.com/nats-io/natscli/nats
 
   linter:
     internal: true
-    cmd: go -C tools build -modfile=lint.mod -o ../bin/ github.com/golangci/golangci-lint/v2/cmd/golangci-lint
+    silent: true
+    cmds:
+      - test -e bin/golangci-lint || echo "Building golangci-lint into bin/. With empty caches that downloads about 60 MB and takes a minute or two."
+      - tools/progress 'building golangci-lint' go -C tools build -modfile=lint.mod -o ../bin/ github.com/golangci/golangci-lint/v2/cmd/golangci-lint
