@@ -93,6 +93,7 @@ func (f *followCommandFlags) run(cmd *cobra.Command) (err error) {
 	if err != nil {
 		return err
 	}
+	m.JetStreamDomain = b.nats.Domain()
 	stop, err := f.start(ctx, m, *cfg)
 	if err != nil {
 		return err

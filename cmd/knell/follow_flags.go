@@ -122,7 +122,7 @@ func (f *serveFlags) followerClient(cfg services.Config) knell.Config {
 	return knell.Config{
 		Redis: cfg.Redis, NATS: cfg.NATS, MaxStaleness: cfg.MaxStaleness, Strict: cfg.Strict, Partitions: cfg.Partitions,
 		Timeout: cfg.Timeout, StartDegraded: f.degraded, WaitReplicas: cfg.WaitReplicas, StreamReplicas: cfg.StreamReplicas,
-		Name: cfg.Name, Logger: cfg.Logger,
+		JetStreamDomain: cfg.JetStreamDomain, Name: cfg.Name, Logger: cfg.Logger,
 	}
 }
 

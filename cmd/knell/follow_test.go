@@ -97,6 +97,17 @@ func TestServeFollowsAndAKilledFollowerIsReplaced(t *testing.T) {
 	db.Await("SELECT count(*) FROM pg_replication_slots WHERE database = current_database()", "0")
 }
 
+// The leaf has no JetStream of its own, so a follower that left out the domain could not start.
+func TestFollowersUseTheJetStreamDomain(t *testing.T) {
+	_, leaf := testenv.LeafNATS(t, "")
+	env := []string{
+		"KNELL_POSTGRES=" + testdb.New(t, productsTable).URL, "KNELL_RULES=" + tempFile(t, productsRules),
+		"KNELL_REDIS=redis://" + testenv.Redis(t).Addr(), "KNELL_NATS=" + leaf.URL(), "KNELL_JETSTREAM_DOMAIN=hub",
+	}
+	command(t, env, "follow", "-n", "shop").start().awaits(followerLeads).signal(os.Interrupt).exits(0)
+	serve(t, env, "--namespaces", "shop").awaits(followerLeads).signal(os.Interrupt).exits(0)
+}
+
 func TestFollowWithTLSAndAPasswordFile(t *testing.T) {
 	db := testdb.Own(t, nil, productsTable, "CREATE ROLE app SUPERUSER LOGIN PASSWORD 'a b+c&d@hunter2'")
 	authority := tlscert.SelfSignedCA("authority")

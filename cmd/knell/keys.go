@@ -87,7 +87,7 @@ func (f *keysFlags) run(cmd *cobra.Command, ns remote.Namespace, _ []string) (er
 
 func noteIncomplete(cmd *cobra.Command, incomplete bool) {
 	if incomplete {
-		show.Note(cmd.ErrOrStderr(), "keys may be missing, since Redis has evicted the tag's index; invalidate --tag still reaches them all")
+		show.Note(cmd.ErrOrStderr(), "keys may be missing, since Redis has evicted the tag's index or a client has NoTagIndex; invalidate --tag still reaches them all")
 	}
 }
 

@@ -32,7 +32,7 @@ var cacheFigures = []instance.Figure[Totals]{
 	counter("refused.fills", "Loads overtaken by an invalidation.", func(s *Totals) int64 { return s.RefusedFills }),
 	counter("oversized", "Values too large to cache.", func(s *Totals) int64 { return s.Oversized }),
 	counter("encode.errors", "Values that could not be encoded.", func(s *Totals) int64 { return s.EncodeErrors }),
-	counter("unshared", "Values kept out of L2, since the codec would change them.", func(s *Totals) int64 { return s.Unshared }),
+	counter("unshared", "Values kept out of L2, since the codec would change them or their inputs cannot be shared.", func(s *Totals) int64 { return s.Unshared }),
 	counter("decode.errors", "L2 entries of another type or revision, or unreadable.", func(s *Totals) int64 { return s.DecodeErrors }),
 	counter("evictions", "Entries evicted from L1.", func(s *Totals) int64 { return s.Evictions }),
 	{Name: "knell.cache.entries", Help: "Entries in L1.", Gauge: true, Read: func(s *Totals) int64 { return s.Entries }},

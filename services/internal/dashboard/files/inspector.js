@@ -83,7 +83,7 @@ async function listKeys(by, text, cursor = "") {
   const summary = `${total.partial || total.incomplete ? "At least " : ""}${plural(total.count, "live entry", "live entries")}, ${bytes(total.bytes)}.`;
   const dead = total.partial ? 0 : total.indexed - total.count;
   const parts = [h("p", "", summary, dead > 0 ? ` The tag's index lists ${count(dead)} more that died or lost the tag.` : "")];
-  if (total.incomplete) parts[0].append(" Redis has evicted the tag's index, so some may be missing.");
+  if (total.incomplete) parts[0].append(" The tag's index is incomplete, so some may be missing.");
   else if (by === "tag" && total.indexed === 0) parts[0].append(" The tag was invalidated, its entries expired, or it was never used.");
   if (page.entries.length > 0) {
     const head = h("tr", "", h("th", "", "Key"), h("th", "number", "Size"), h("th", "number", "Fresh for"));
