@@ -64,7 +64,7 @@ func (c *Cache[K, V]) Clear(ctx context.Context) error {
 	return c.engine.Clear(ctx)
 }
 
-// Resize sets MaxEntries and MaxBytes anew, and evicts what no longer fits.
+// Resize sets MaxEntries and maxBytes anew, and evicts what no longer fits.
 func (c *Cache[K, V]) Resize(maxEntries int, maxBytes int64) error {
 	return c.engine.Resize(maxEntries, maxBytes)
 }

@@ -18,7 +18,7 @@ func (c *Cache[K, V]) Get(ctx context.Context, key K) (V, error) {
 	if e := c.engine.Hit(ctx, key); e != nil {
 		return e.Value, nil
 	}
-	item, err := c.engine.Fetch(ctx, key)
+	item, err := c.engine.GetSlow(ctx, key)
 	return item.Value, err
 }
 
@@ -28,7 +28,7 @@ func (c *Cache[K, V]) GetWith(ctx context.Context, key K, load func(context.Cont
 	if e := c.engine.Hit(ctx, key); e != nil {
 		return e.Value, nil
 	}
-	item, err := c.engine.FetchWith(ctx, key, load)
+	item, err := c.engine.GetSlowWith(ctx, key, load)
 	return item.Value, err
 }
 
@@ -38,7 +38,7 @@ func (c *Cache[K, V]) GetItem(ctx context.Context, key K) (Item[V], error) {
 	if e := c.engine.Hit(ctx, key); e != nil {
 		return itemOf(c.engine.Item(e, engine.FromL1), nil)
 	}
-	return itemOf(c.engine.Fetch(ctx, key))
+	return itemOf(c.engine.GetSlow(ctx, key))
 }
 
 // GetMany is [Cache.Get] for several keys. Its L2 reads are pipelined, and

@@ -57,7 +57,7 @@ type Options[K comparable, V any] struct {
 	// LoadTimeout bounds a load, including its wait under MaxLoads. The default is 30 s.
 	LoadTimeout time.Duration
 	// MaxLoads caps this cache's concurrent loads, refreshes included. A loader that
-	// waits for another load lends its place. The default is no cap.
+	// waits for another load lends its slot. The default is no cap.
 	MaxLoads int
 	// MaxRefreshes caps concurrent background refreshes. One that finds no room
 	// is left to a later read. The default is 64.
@@ -70,7 +70,7 @@ type Options[K comparable, V any] struct {
 	// marked with [negcache.Classify]. Its callbacks get the key's text.
 	Cooldown negcache.Options
 
-	// MaxEntries and MaxBytes bound L1, and hold together. With neither set, they
+	// MaxEntries and maxBytes bound L1, and hold together. With neither set, they
 	// are 100,000 and 256 MiB.
 	MaxEntries int
 	MaxBytes   int64

@@ -63,12 +63,12 @@ func (a *arrivals) time(n int, call func() error) time.Duration {
 	}
 	began := time.Now()
 	check(call())
-	patience := time.After(10 * time.Second)
+	timeout := time.After(10 * time.Second)
 	var last time.Time
 	for range n {
 		select {
 		case last = <-a.at:
-		case <-patience:
+		case <-timeout:
 			check(errors.New("an invalidation did not arrive"))
 		}
 	}

@@ -58,8 +58,8 @@ func (e *Event) Payload() []byte {
 	return marshal(w)
 }
 
-// Place joins a position and a payload into a message.
-func Place(pos coherence.Position, payload []byte) []byte {
+// EncodeEvent joins a position and a payload into a message.
+func EncodeEvent(pos coherence.Position, payload []byte) []byte {
 	b := append(make([]byte, 0, 80+len(payload)), `{"partition":`...)
 	b = append(strconv.AppendInt(b, int64(pos.Partition), 10), `,"epoch":"`...)
 	b = append(append(b, pos.Epoch.String()...), `","seq":`...)

@@ -46,7 +46,7 @@ func FuzzPayload(f *testing.F) {
 			return
 		}
 		at := coherence.Position{Partition: 3, Epoch: 0xab, Seq: 9}
-		placed, err := ParseEvent(Place(at, e.Payload()))
+		placed, err := ParseEvent(EncodeEvent(at, e.Payload()))
 		if err != nil || placed.Position != at || string(placed.Payload()) != string(e.Payload()) {
 			t.Errorf("%+v came back as %+v, %v", e, placed, err)
 		}
@@ -58,7 +58,7 @@ func FuzzScanAgreesWithJSON(f *testing.F) {
 		Change:  coherence.Change{Keys: []string{"a:1", "a:2"}, Tags: []string{"t"}, Caches: []string{"a"}, All: true, Soft: true},
 		Relayed: true, Ack: "a1", Sent: time.UnixMicro(7), Trace: "00-ab",
 	}
-	placed := Place(coherence.Position{Partition: 3, Epoch: 0xab, Seq: 10}, whole.Payload())
+	placed := EncodeEvent(coherence.Position{Partition: 3, Epoch: 0xab, Seq: 10}, whole.Payload())
 	for _, data := range [][]byte{whole.Payload(), placed} {
 		if _, ok := scan(data); !ok {
 			f.Errorf("%s is left to encoding/json", data)

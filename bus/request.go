@@ -69,7 +69,7 @@ func ParseRequest(data []byte) (coherence.Change, error) {
 	}
 	if p.err != nil {
 		p.request.Soft = p.request.Soft && !p.several // It may be meant for some of the names only.
-		return p.request.Salvage(), p.err
+		return p.request.ValidPart(), p.err
 	}
 	return p.request, nil
 }

@@ -128,7 +128,7 @@ func (s *Subscriber) report(missed error) {
 	}
 }
 
-func (s *Subscriber) lost(after, through streams.Place) bool {
+func (s *Subscriber) lost(after, through streams.Cursor) bool {
 	if after.Reaches(through) {
 		s.report(fmt.Errorf("the stream no longer holds %d unread messages", through.Seq-after.Seq))
 	} else {
@@ -144,7 +144,7 @@ func (s *Subscriber) failed(err error) {
 
 func (s *Subscriber) reading() {
 	if s.failure != nil {
-		// The stream may have been rewound, and grown past the subscriber's place again.
+		// The stream may have been rewound, and grown past the subscriber's cursor again.
 		s.report(fmt.Errorf("reading the stream again, after: %w", s.failure))
 		s.failure = nil
 	}

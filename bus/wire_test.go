@@ -89,8 +89,8 @@ func FuzzParseRequest(f *testing.F) {
 func FuzzParseEvent(f *testing.F) {
 	full := Event{Ack: "a1", Sent: time.UnixMicro(5), Trace: "00-1-2-01"}
 	full.Position, full.Keys, full.Soft, full.Relayed = coherence.Position{Partition: 3, Epoch: 0xab, Seq: 9}, []string{"c:<k>"}, true, true
-	f.Add(Place(full.Position, full.Payload()))
-	f.Add(Place(coherence.Position{Epoch: 2}, (&Event{Retired: 1}).Payload()))
+	f.Add(EncodeEvent(full.Position, full.Payload()))
+	f.Add(EncodeEvent(coherence.Position{Epoch: 2}, (&Event{Retired: 1}).Payload()))
 	f.Add((&Event{Marker: "a1"}).Payload())
 	f.Add([]byte(`{"v":1,"epoch":"1","seq":1,"keys":["k"],"ack":"a.> b"}`))
 	f.Add([]byte(`{"v":1,"epoch":"1","seq":18446744073709551615,"all":true}`))
@@ -103,7 +103,7 @@ func FuzzParseEvent(f *testing.F) {
 		if e.Partition < 0 || e.Seq > coherence.MaxSeq || strings.ContainsAny(e.Ack+e.Marker, ". *>") {
 			t.Fatalf("accepted %+v", e)
 		}
-		if again, err := ParseEvent(Place(e.Position, e.Payload())); err != nil || fmt.Sprint(again) != fmt.Sprint(e) {
+		if again, err := ParseEvent(EncodeEvent(e.Position, e.Payload())); err != nil || fmt.Sprint(again) != fmt.Sprint(e) {
 			t.Fatalf("%+v came back as %+v, %v", e, again, err)
 		}
 	})

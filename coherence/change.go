@@ -40,8 +40,8 @@ func (c Change) Validate() error {
 	return nil
 }
 
-// Salvage returns the part of c that is valid.
-func (c Change) Salvage() Change {
+// ValidPart returns the part of c that is valid.
+func (c Change) ValidPart() Change {
 	c.Soft = c.Soft && !c.All
 	for _, list := range c.lists() {
 		*list.names = slices.DeleteFunc(slices.Clone(*list.names), func(name string) bool { return list.check(name) != nil })

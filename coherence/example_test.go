@@ -12,7 +12,7 @@ func Example() {
 	var mu sync.Mutex
 	cache, database := map[string]int{}, map[string]int{"price:42": 10}
 
-	guard := coherence.NewGuard(1, func(_ int, c coherence.Change, _ coherence.Cause, _ coherence.Instant) {
+	guard := coherence.NewGuard(1, func(_ int, c coherence.Change, _ coherence.Order, _ coherence.Instant) {
 		mu.Lock()
 		defer mu.Unlock()
 		for _, key := range c.Keys {
@@ -34,7 +34,7 @@ func Example() {
 	load("price:42", func() {
 		database["price:42"] = 12
 		// The guard only passes the time on, and this sink has no use for it.
-		guard.Strike(0, coherence.Change{Keys: []string{"price:42"}}, 0)
+		guard.Invalidate(0, coherence.Change{Keys: []string{"price:42"}}, 0)
 	})
 	load("price:42", func() {})
 	// Output:

@@ -9,9 +9,9 @@ import (
 )
 
 // Sink is the cache's side of a [Guard]. It removes or expires the entries of one
-// partition that the change names and the cause hits. It runs under the guard's
-// lock, so it must not block or call the guard.
-type Sink func(partition int, c Change, cause Cause, now Instant)
+// partition that the change names, if order is newer than their [Basis]. It runs
+// under the guard's lock, so it must not block or call the guard.
+type Sink func(partition int, c Change, order Order, now Instant)
 
 // Guard stands between loads and a local cache. It is told of every
 // invalidation, and refuses the values that one has overtaken. It is safe for
@@ -56,9 +56,9 @@ func (g *Guard) Begin(partition int) Ticket {
 	return Ticket{Position{partition, p.epoch, p.highest}, p.base, g.tick.Add(1)}
 }
 
-// Settled is [Guard.Begin] at the position up to which no event is missing. What a
+// BeginGapless is [Guard.Begin] at the position up to which no event is missing. What a
 // cache still holds afterwards is known to be good there, however old it is.
-func (g *Guard) Settled(partition int) Ticket {
+func (g *Guard) BeginGapless(partition int) Ticket {
 	g.mu.RLock()
 	defer g.mu.RUnlock()
 	p := &g.parts[partition]
@@ -122,7 +122,7 @@ func (g *Guard) Install(partition int, key string, tags []string, b Basis, put f
 // MayShare is guard 5. It reports whether a caller whose call began at tick may
 // take the result of a load that it joined, be that a value or an error.
 func (g *Guard) MayShare(partition int, key string, tags []string, b Basis, tick uint64, now Instant) bool {
-	return b.Tick > tick || (g.View().Holds(partition, now) && g.Judge(partition, key, tags, b) == Valid)
+	return b.Tick > tick || (g.View().TrustsL1(partition, now) && g.Judge(partition, key, tags, b) == Valid)
 }
 
 // Advance moves a load's ticket past the events that have come since it began,
@@ -160,15 +160,15 @@ func (g *Guard) Apply(partition int, seq, complete uint64, c Change, now Instant
 	defer g.mu.Unlock()
 	p := &g.parts[partition]
 	p.complete, p.highest = complete, max(p.highest, seq)
-	return g.invalidate(partition, c, Cause{Seq: p.base + seq}, now)
+	return g.record(partition, c, Order{Seq: p.base + seq}, now)
 }
 
-// Strike is [Guard.Apply] for a change that has no position. It hits all that
-// began earlier.
-func (g *Guard) Strike(partition int, c Change, now Instant) (overrun bool) {
+// Invalidate is [Guard.Apply] for a change that has no position. It is newer than
+// all that began earlier.
+func (g *Guard) Invalidate(partition int, c Change, now Instant) (overrun bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	return g.invalidate(partition, c, Cause{Tick: g.tick.Add(1)}, now)
+	return g.record(partition, c, Order{Tick: g.tick.Add(1)}, now)
 }
 
 // Reset starts a partition over at a position in another epoch, and kills all
@@ -178,13 +178,13 @@ func (g *Guard) Reset(at Position, now Instant) {
 	defer g.mu.Unlock()
 	p := &g.parts[at.Partition]
 	p.epoch, p.base, p.complete, p.highest = at.Epoch, p.base+p.highest, at.Seq, at.Seq
-	g.invalidate(at.Partition, Change{All: true}, Cause{Seq: p.base + at.Seq, Tick: g.tick.Add(1)}, now)
+	g.record(at.Partition, Change{All: true}, Order{Seq: p.base + at.Seq, Tick: g.tick.Add(1)}, now)
 }
 
-func (g *Guard) invalidate(partition int, c Change, cause Cause, now Instant) (overrun bool) {
+func (g *Guard) record(partition int, c Change, order Order, now Instant) (overrun bool) {
 	limit := recentSegments + limits.NamesIn(time.Duration(g.longest.Load()))/segmentNames
-	overrun = g.parts[partition].memory.record(c, strike{cause, g.tick.Load(), c.Soft}, limit)
-	g.sink(partition, c, cause, now)
+	overrun = g.parts[partition].memory.record(c, invalidation{order, g.tick.Load(), c.Soft}, limit)
+	g.sink(partition, c, order, now)
 	return overrun
 }
 

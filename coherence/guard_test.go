@@ -16,7 +16,7 @@ const start Instant = 1000
 // leased returns a guard in epoch 1 that holds a lease for a second from start.
 func leased(sink Sink) *Guard {
 	if sink == nil {
-		sink = func(int, Change, Cause, Instant) {}
+		sink = func(int, Change, Order, Instant) {}
 	}
 	g := NewGuard(1, sink)
 	g.Reset(Position{Epoch: 1}, start)
@@ -33,21 +33,21 @@ func equal[T comparable](t *testing.T, what string, got, want T) {
 
 func TestGuard8LeaseIsCheckedBeforeL1IsRead(t *testing.T) {
 	var l1 string
-	g := leased(func(int, Change, Cause, Instant) { l1 = "" })
+	g := leased(func(int, Change, Order, Instant) { l1 = "" })
 	l1 = "old"
 	now := start.Add(2 * time.Second)
 
-	view, got := Under(g, func() string {
+	view, got := ReadWithView(g, func() string {
 		read := l1
 		// A renewal comes between the read and whatever follows it.
 		g.Apply(0, 1, 1, Change{Keys: []string{"c:k"}}, now)
 		g.SetLeases([]Lease{{L1: now.Add(time.Second)}})
 		return read
 	})
-	if got == "old" && view.Holds(0, now) {
+	if got == "old" && view.TrustsL1(0, now) {
 		t.Fatal("the removed value would be served under the lease that removed it")
 	}
-	equal(t, "the new lease holds", g.View().Holds(0, now), true)
+	equal(t, "the new lease holds", g.View().TrustsL1(0, now), true)
 }
 
 // flood invalidates unrelated tags, and reports whether the guard overran.
@@ -96,7 +96,7 @@ func TestGuard4AgainstANaiveModel(t *testing.T) {
 		}
 		epoch, log := Epoch(1), []Change{}
 		var values []*value
-		strike := func(c Change, newer func(*value) bool) {
+		inv := func(c Change, newer func(*value) bool) {
 			for _, v := range values {
 				touches := c.All || slices.Contains(c.Keys, v.key) || slices.ContainsFunc(c.Tags, func(tag string) bool { return slices.Contains(v.tags, tag) })
 				v.hit = v.hit || (touches && newer(v))
@@ -117,25 +117,25 @@ func TestGuard4AgainstANaiveModel(t *testing.T) {
 				}
 				seq := uint64(rapid.IntRange(1, len(log)).Draw(t, "seq"))
 				g.Apply(0, seq, 0, log[seq-1], start)
-				strike(log[seq-1], func(v *value) bool { return seq > v.ticket.Seq })
+				inv(log[seq-1], func(v *value) bool { return seq > v.ticket.Seq })
 			},
 			"request": func(*rapid.T) {
 				c := change()
-				g.Strike(0, c, start)
-				strike(c, always)
+				g.Invalidate(0, c, start)
+				inv(c, always)
 			},
 			"unrelated names": func(t *rapid.T) {
-				g.Strike(0, Change{Tags: slices.Repeat([]string{"other"}, rapid.IntRange(1, 2*segmentNames).Draw(t, "names"))}, start)
+				g.Invalidate(0, Change{Tags: slices.Repeat([]string{"other"}, rapid.IntRange(1, 2*segmentNames).Draw(t, "names"))}, start)
 			},
 			"new epoch": func(*rapid.T) {
 				epoch, log = epoch+1, nil
 				g.Reset(Position{Epoch: epoch}, start)
-				strike(Change{All: true}, always)
+				inv(Change{All: true}, always)
 			},
 			"read": func(t *rapid.T) {
 				ticket := g.Begin(0)
 				if rapid.Bool().Draw(t, "from Redis") {
-					ticket = ticket.Reach(Position{Epoch: epoch, Seq: uint64(len(log))})
+					ticket = ticket.AdvanceTo(Position{Epoch: epoch, Seq: uint64(len(log))})
 				}
 				values = append(values, &value{ticket: ticket, key: names.Draw(t, "key"), tags: rapid.SliceOfN(names, 0, 2).Draw(t, "tags")})
 			},

@@ -29,17 +29,17 @@ func (g *Guard) publish(leases []Lease) {
 // View returns the current leases.
 func (g *Guard) View() *View { return g.view.Load() }
 
-// Under reads L1, and returns the view to judge the result by. The view is
+// ReadWithView reads L1, and returns the view to judge the result by. The view is
 // taken first (guard 8). The other way round, a renewal could remove the entry
 // and extend the lease in between.
-func Under[T any](g *Guard, read func() T) (*View, T) {
+func ReadWithView[T any](g *Guard, read func() T) (*View, T) {
 	view := g.view.Load()
 	return view, read()
 }
 
-// Holds reports whether L1 may be served (guard 6). now must be a reading taken
+// TrustsL1 reports whether L1 may be served (guard 6). now must be a reading taken
 // during the call that is being answered.
-func (v *View) Holds(partition int, now Instant) bool { return now < v.leases[partition].L1 }
+func (v *View) TrustsL1(partition int, now Instant) bool { return now < v.leases[partition].L1 }
 
 // TrustsL2 reports whether a plain read of L2 may be believed. Such a read
 // cannot see a failover or a queued request, so it needs a lease too.

@@ -36,31 +36,31 @@ type memory struct {
 }
 
 type segment struct {
-	// Each name has the index of its strike in its low bits.
-	names   []uint64
-	strikes []strike
-	top     mark
-	holds   atomic.Int32
+	// Each name has the index of its invalidation in its low bits.
+	names         []uint64
+	invalidations []invalidation
+	top           mark
+	holds         atomic.Int32
 }
 
-type strike struct {
-	cause Cause
-	// tick is the guard's when it was applied. Nothing that began later is hit.
+type invalidation struct {
+	order Order
+	// tick is the guard's when it was applied. Nothing that began later is affected.
 	tick uint64
 	soft bool
 }
 
-func (s strike) mark() mark {
+func (s invalidation) mark() mark {
 	if s.soft {
-		return mark{soft: s.cause}
+		return mark{soft: s.order}
 	}
-	return mark{hard: s.cause}
+	return mark{hard: s.order}
 }
 
 func (m *memory) open() *segment { return m.segments[len(m.segments)-1] }
 
 // record keeps at most limit segments, and reports whether it forgot one that was held.
-func (m *memory) record(c Change, s strike, limit int) (overrun bool) {
+func (m *memory) record(c Change, s invalidation, limit int) (overrun bool) {
 	if c.All {
 		m.floor = m.floor.join(s.mark())
 		return false
@@ -71,9 +71,9 @@ func (m *memory) record(c Change, s strike, limit int) (overrun bool) {
 		open := m.open()
 		n := min(len(hashes), segmentNames-len(open.names))
 		for _, hash := range hashes[:n] {
-			open.names = append(open.names, hash|uint64(len(open.strikes)))
+			open.names = append(open.names, hash|uint64(len(open.invalidations)))
 		}
-		open.strikes, open.top, hashes = append(open.strikes, s), open.top.join(s.mark()), hashes[n:]
+		open.invalidations, open.top, hashes = append(open.invalidations, s), open.top.join(s.mark()), hashes[n:]
 		if len(open.names) == segmentNames {
 			slices.Sort(open.names)
 			m.segments = append(m.segments, &segment{})
@@ -123,18 +123,18 @@ func (s *segment) judge(hashes []uint64, b Basis) (worst Verdict) {
 		for _, hash := range hashes {
 			at, _ := slices.BinarySearch(s.names, hash)
 			for ; at < segmentNames && s.names[at]&^indexMask == hash; at++ {
-				worst = max(worst, s.strikes[s.names[at]&indexMask].mark().judge(b))
+				worst = max(worst, s.invalidations[s.names[at]&indexMask].mark().judge(b))
 			}
 		}
 		return worst
 	}
 	for _, name := range slices.Backward(s.names) {
-		strike := &s.strikes[name&indexMask]
-		if strike.tick < b.Tick {
+		inv := &s.invalidations[name&indexMask]
+		if inv.tick < b.Tick {
 			break
 		}
 		if _, ok := slices.BinarySearch(hashes, name&^indexMask); ok {
-			worst = max(worst, strike.mark().judge(b))
+			worst = max(worst, inv.mark().judge(b))
 		}
 	}
 	return worst

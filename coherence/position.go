@@ -4,7 +4,7 @@
 // no I/O and has no clock: callers pass the time in.
 //
 // One process needs only [Guard.Begin] before a load, [Guard.Install] after it, and
-// [Guard.Strike] for each invalidation. The rest is for invalidations that come
+// [Guard.Invalidate] for each invalidation. The rest is for invalidations that come
 // through a shared log.
 //
 // The numbered guards in its comments are those of docs/guarantees.md.

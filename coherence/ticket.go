@@ -21,15 +21,15 @@ func (k Ticket) At(pos Position) (Ticket, bool) {
 	return k, true
 }
 
-// Reach moves the ticket up to a position that was committed before its load
+// AdvanceTo moves the ticket up to a position that was committed before its load
 // began. Any other position leaves it as it is.
-func (k Ticket) Reach(pos Position) Ticket {
+func (k Ticket) AdvanceTo(pos Position) Ticket {
 	moved, _ := k.At(pos)
 	return moved
 }
 
-// Join moves the ticket up to a value's basis, wherever that is newer.
-func (k Ticket) Join(b Basis) Ticket {
+// AdvanceToBasis moves the ticket up to a value's basis, wherever that is newer.
+func (k Ticket) AdvanceToBasis(b Basis) Ticket {
 	k.Seq, k.tick = max(k.base+k.Seq, b.Seq)-k.base, max(k.tick, b.Tick)
 	return k
 }

@@ -122,8 +122,8 @@ func (f *fleet) untilAnswers(what string, cond func(verify.Answer) bool, modes [
 	f.notef("saw %s, in %v", what, modes)
 }
 
-// shunsL1 checks that a process stops serving L1, which its lease cannot cover.
-func (f *fleet) shunsL1(m mode, p *process) {
+// stopsServingL1 checks that a process stops serving L1, which its lease cannot cover.
+func (f *fleet) stopsServingL1(m mode, p *process) {
 	f.t.Helper()
 	f.until("the lease end", func(of mode, s Status) bool { return of != m || !s.Leased }, p)
 	for range 2 {
@@ -254,7 +254,7 @@ func (f *fleet) converge() {
 	for _, p := range f.procs {
 		for i := range p.members {
 			f.eventually("failed invalidations to be committed", func() error {
-				_, err := begin[None](p, "Settle", Call{Instance: i})()
+				_, err := begin[None](p, "ConfirmCommitted", Call{Instance: i})()
 				return err
 			})
 		}

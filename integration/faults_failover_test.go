@@ -81,7 +81,7 @@ func loseWrites(f *fleet, straggler bool) {
 	f.readReserved()
 	if straggler {
 		f.servesL1(f.modes[:1], a)
-		f.shunsL1(strict, a)
+		f.stopsServingL1(strict, a)
 		ask[None](a, "Pin", "")
 	}
 	f.must(f.sentinel.HealReplication(ctx))

@@ -57,7 +57,7 @@ func dropRedis(f *fleet, dir link.Direction) {
 	f.untilState(knell.RedisDown, a)
 	f.probe(invalidation(b, succeeds, succeeds), request(a), invalidation(a, succeeds, fails))
 	f.servesL1(f.modes[:1], a)
-	f.shunsL1(strict, a)
+	f.stopsServingL1(strict, a)
 	f.servesL1(f.modes, b, c)
 	f.mend(a)
 }
@@ -82,7 +82,7 @@ func dropBothLinks(f *fleet) {
 	// Once the links are back, converge holds the others to this one too.
 	f.stage(invalidation(a, fails, fails))
 	for _, m := range f.modes {
-		f.shunsL1(m, a)
+		f.stopsServingL1(m, a)
 	}
 	f.servesL1(f.modes, b, c)
 	f.mend(a)

@@ -51,7 +51,7 @@ func (f *fleet) probeRedisDown(a, b *process) {
 	f.probe(invalidation(a, succeeds, fails), request(b), staged{b, verify.OpSet, [2]outcome{succeeds, fails}})
 	f.untilGrown("queued invalidations", func(s Status) int64 { return s.Queued }, a)
 	f.servesL1(f.modes[:1], f.procs...)
-	f.shunsL1(strict, b)
+	f.stopsServingL1(strict, b)
 }
 
 func restartEmpty(f *fleet) {
@@ -63,7 +63,7 @@ func restartEmpty(f *fleet) {
 	f.untilNewEpoch()
 }
 
-// restartFromSnapshot brings back entries that were invalidated, with a head that vouches for them.
+// restartFromSnapshot brings back entries that were invalidated, with a head under which they are alive.
 func restartFromSnapshot(f *fleet) {
 	a, b, _ := f.cast()
 	f.must(f.admin.Save(f.t.Context()).Err())

@@ -81,10 +81,10 @@ func (w *Worker) Write(c Call, _ *None) error {
 	return w.instances[c.Instance].member.Write(ctx, c.Op, c.Key)
 }
 
-func (w *Worker) Settle(c Call, _ *None) error {
+func (w *Worker) ConfirmCommitted(c Call, _ *None) error {
 	ctx, cancel := patience()
 	defer cancel()
-	return w.instances[c.Instance].member.Settle(ctx)
+	return w.instances[c.Instance].member.ConfirmCommitted(ctx)
 }
 
 func (w *Worker) Stall(c Call, _ *None) error {

@@ -126,8 +126,8 @@ func (p *policy) windowIsFull() bool {
 	return w.len > 1 && (float64(w.len) > p.share*float64(p.len()) || float64(w.bytes) > p.share*float64(p.bytes()))
 }
 
-// settle moves a key from a full window to main, while the store has room to spare.
-func (p *policy) settle(b Budget) {
+// promoteIfRoom moves a key from a full window to main, while the store has room to spare.
+func (p *policy) promoteIfRoom(b Budget) {
 	if !p.windowIsFull() || (b.Entries > 0 && p.len() > b.Entries) {
 		return
 	}

@@ -147,7 +147,7 @@ func (s *Store[V]) put(old, n *node) {
 	if limit := s.opts.Budget.Bytes; limit > 0 && n.bytes > limit {
 		s.remove(n, Evicted)
 	}
-	s.policy.settle(s.opts.Budget)
+	s.policy.promoteIfRoom(s.opts.Budget)
 	for s.overBudget(entries, bytes) {
 		s.remove(s.policy.victim(), Evicted)
 	}

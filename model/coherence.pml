@@ -1,10 +1,10 @@
 /* The eight guards. One key with one tag, one instance with a caller and any
- * number of flights in turn, a writer, a bus that loses events, and a Redis that
+ * number of fetches in turn, a writer, a bus that loses events, and a Redis that
  * evicts any key or fails any call.
  *
- * Property: a Get that starts after an invalidation has settled never returns
- * an older value. Settled means that the instance has applied it (Strict, or
- * its own), or that a whole lease has passed (Bounded).
+ * Property: a Get that starts after an invalidation binds the instance never returns
+ * an older value. It binds once the instance has applied it (Strict, or
+ * its own), or a whole lease has passed (Bounded).
  *
  * -DDROP=n removes guard n of docs/guarantees.md or, from 9 on, a condition for
  * moving a fill's claim forward. */
@@ -18,14 +18,14 @@
 #define LEASE_FROM_ASK  7
 #define LEASE_THEN_READ 8
 #define CLAIM_GAPLESS   9
-#define CLAIM_UNSTRUCK  10
+#define CLAIM_UNTOUCHED 10
 #define CLAIM_THEN_ASK  11
 
 #define WRITES 2
 #define FAULTS 1
 
 /* The source's value counts its writes. */
-byte db, settled, least;
+byte db, binding, least;
 
 /* Redis. touched is the last logged event that names the key or its tag. */
 byte epoch = 1, seq, touched;
@@ -38,12 +38,12 @@ bool tombs = true; byte floor, tomb;
 byte elapsed, leaseFrom;
 
 /* The tracker. applied has a bit for each event of the known epoch, of which
- * there are at most three. A basis is a sequence and the number of strikes
+ * there are at most three. A basis is a sequence and the number of local invalidations
  * before it. */
-byte known = 1, applied, mark, strikes;
+byte known = 1, applied, mark, guardTick;
 bool l1; byte l1Val, l1Seq;
 
-/* The running flight, and the result that a caller who waited for it was given.
+/* The running fetch, and the result that a caller who waited for it was given.
  * late is set if its ticket was taken after the call began. */
 byte basisSeq, basisTick;
 bool called, late, waiting, returned;
@@ -53,7 +53,7 @@ bool gotLate, gotRefused; byte gotVal, gotSeq, gotTick;
 #define HIGHEST  (applied & 4 -> 3 : (applied & 2 -> 2 : applied))
 #define GAPLESS  (applied & 1 -> (applied & 2 -> HIGHEST : 1) : 0)
 #define LEASED   (DROP == LEASE || leaseFrom >= elapsed)
-#define VALID(s, tick) (tick == strikes && s >= mark)
+#define VALID(s, tick) (tick == guardTick && s >= mark)
 #define STAMPED  (stamp -> born <= entrySeq : DROP == MISSING_STAMP && tomb <= entrySeq)
 #define LIVE     (entry && entryEpoch == epoch && STAMPED)
 #define OVERTAKEN(s) (tomb > s || s < (tombs -> floor : seq) && DROP != FLOOR)
@@ -63,7 +63,7 @@ inline dropEntry() { entry = false; entryVal = 0; entrySeq = 0; entryEpoch = 0 }
 inline dropStamp() { stamp = false; born = 0 }
 inline atLeast(x, y) { x = (x < y -> y : x) }
 inline note(events) { applied = applied | events }
-inline strike() { strikes++; dropL1() }
+inline invalidateL1() { guardTick++; dropL1() }
 
 inline invalidate(s) {
     atLeast(mark, s);
@@ -75,7 +75,7 @@ inline commit() {
     seq++
 }
 
-inline begin() { basisSeq = HIGHEST; basisTick = strikes; e = known; late = called }
+inline begin() { basisSeq = HIGHEST; basisTick = guardTick; e = known; late = called }
 
 active proctype writer() provided (!returned) {
     byte e, s;
@@ -90,10 +90,10 @@ active proctype writer() provided (!returned) {
         atomic {
             if
             :: e == known -> invalidate(s); note(1 << (s - 1)) /* at once, even past a gap */
-            :: e != known -> strike()
+            :: e != known -> invalidateL1()
             :: elapsed = db                                    /* lost */
             fi;
-            settled = db; e = 0; s = 0
+            binding = db; e = 0; s = 0
         }
     :: else -> break
     od
@@ -118,7 +118,7 @@ active proctype renewer() provided (!returned) {
     :: atomic { e = epoch; s = seq; t = touched; from = db }
         atomic {
             if
-            :: e != known -> known = e; applied = UPTO(s); mark = s; strike()
+            :: e != known -> known = e; applied = UPTO(s); mark = s; invalidateL1()
             :: else -> invalidate(t); note(UPTO(s))
             fi;
             leaseFrom = (DROP == LEASE_FROM_ASK -> db : from);
@@ -127,16 +127,16 @@ active proctype renewer() provided (!returned) {
     od
 }
 
-active proctype flight() provided (!returned) {
+active proctype fetch() provided (!returned) {
     byte v, e, claim, q;
-    bool read, refused, unstruck;
+    bool read, refused, untouched;
     do
     :: atomic { begin(); if :: read = LEASED :: skip /* Redis is out of reach. */ fi }
         atomic {
             /* A reply from another history is of no use. */
             read = read && e == epoch && seq >= basisSeq;
             if
-            :: read && LIVE -> v = entryVal; basisSeq = seq; e = 0; read = false; goto land
+            :: read && LIVE -> v = entryVal; basisSeq = seq; e = 0; read = false; goto finish
             :: else -> claim = (read -> seq : 0)
             fi
         }
@@ -148,15 +148,15 @@ active proctype flight() provided (!returned) {
         }
         /* The claim moves over the events that were applied during the load. */
 #if DROP == CLAIM_THEN_ASK
-        unstruck = VALID(basisSeq, basisTick);
+        untouched = VALID(basisSeq, basisTick);
 #endif
         atomic {
             if
-            :: read && e == known && (VALID(basisSeq, basisTick) || unstruck || DROP == CLAIM_UNSTRUCK) ->
+            :: read && e == known && (VALID(basisSeq, basisTick) || untouched || DROP == CLAIM_UNTOUCHED) ->
                 q = (DROP == CLAIM_GAPLESS -> HIGHEST : GAPLESS); atLeast(claim, q)
             :: else
             fi;
-            q = 0; unstruck = false
+            q = 0; untouched = false
         }
         atomic {
             if
@@ -169,7 +169,7 @@ active proctype flight() provided (!returned) {
             fi;
             e = 0; claim = 0; read = false
         }
-land:   atomic {
+finish:   atomic {
             if
             :: !refused && (DROP == INSTALL_GUARD || VALID(basisSeq, basisTick)) -> l1 = true; l1Val = v; l1Seq = basisSeq
             :: else
@@ -186,12 +186,12 @@ land:   atomic {
     od
 }
 
-/* To lead a flight is to wait for one that is late. A caller who may not share
+/* To lead a fetch is to wait for one that is late. A caller who may not share
  * a result starts again, which is the same as a later call. */
 active proctype caller() provided (!returned) {
     byte v;
     bool ok;
-    atomic { settled -> least = settled; called = true }
+    atomic { binding -> least = binding; called = true }
     if
     :: DROP == LEASE_THEN_READ -> atomic { ok = l1; v = l1Val }; ok = ok && LEASED
     :: else -> ok = LEASED; atomic { ok = ok && l1; assert(!ok || l1Val >= least); ok = false }

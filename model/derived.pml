@@ -4,14 +4,14 @@
  * be by the first release, which leaves the row's stamp and the stamped run alone.
  *
  * Properties: L2 never finds a page alive once a later write of its row has been
- * committed. A call that starts after a write has settled gets no older page from
+ * committed. A call that starts after a write binds the instance gets no older page from
  * either tier. A page that nothing has harmed stays alive in L2.
  *
  * -DDROP=n removes one mechanism. */
 
 #define KNOWN_GOOD         1
 #define GAPLESS            2
-#define SETTLED_FIRST      3
+#define GAPLESS_FIRST      3
 #define ASK_GUARD          4
 #define CELL_THEN_ASK      5
 #define CLAIM_THEN_JUDGE   6
@@ -20,7 +20,7 @@
 #define INPUT_LEASE        9
 #define LEASE_THEN_VERDICT 10
 #define CHECK_LEASE        11
-#define INPUT_DEBTS        12
+#define INPUT_PENDING      12
 #define KEY_STAMP          13
 #define MISSING_STAMP      14
 #define STAMP_BORN         15
@@ -34,7 +34,7 @@
 #define FAULTS 1
 
 /* The source's value counts its writes, from 1. A tier that holds 0 is empty.
- * committed is the value at the row's last commit, and least the last that has settled. */
+ * committed is the value at the row's last commit, and least the last that binds. */
 byte db = 1, committed, least, events, faults;
 
 /* Redis. names has the events that name the row. recorded is set if the stamped run is. */
@@ -47,8 +47,8 @@ bool unharmed;
 /* A request for the row waits in the stream. The instance may have heard it. */
 bool queued, heard;
 
-/* The instance. mark and strikes are the guard's memory of the row. */
-byte complete, highest, mark, strikes, row, rowSeq;
+/* The instance. mark and guardTick are the guard's memory of the row. */
+byte complete, highest, mark, guardTick, row, rowSeq;
 bool applied[EVENTS + 1], leased, rowRead;
 
 /* The page's link to the row's cell. */
@@ -56,12 +56,12 @@ byte basis;
 bool linked, dead;
 
 #define MAX(x, y) (x < y -> y : x)
-#define SETTLED   (DROP == GAPLESS -> highest : complete)
+#define GAPLESS_SEQ   (DROP == GAPLESS -> highest : complete)
 #define RUN_START (through == seq || DROP == RUN_RESTARTS -> from : seq)
 
-#define STAMP_VOUCHES (stamp -> born <= pageSeq || DROP == STAMP_BORN : DROP == MISSING_STAMP)
-#define RUN_VOUCHES   (recorded -> (from <= pageSeq || DROP == RUN_FROM) && (through == seq || DROP == RUN_THROUGH) : DROP == MISSING_RUN)
-#define ALIVE         (STAMP_VOUCHES && RUN_VOUCHES)
+#define STAMP_ALLOWS (stamp -> born <= pageSeq || DROP == STAMP_BORN : DROP == MISSING_STAMP)
+#define RUN_ALLOWS   (recorded -> (from <= pageSeq || DROP == RUN_FROM) && (through == seq || DROP == RUN_THROUGH) : DROP == MISSING_RUN)
+#define ALIVE         (STAMP_ALLOWS && RUN_ALLOWS)
 
 inline dropStamp() { stamp = false; born = 0 }
 inline dropRow() { row = 0; rowSeq = 0 }
@@ -94,8 +94,8 @@ inline apply(s) {
     fi
 }
 
-inline hear() { heard = true; strikes++; dropRow(); dead = dead || linked }
-inline askGuard() { dead = dead || (DROP != ASK_GUARD && (mark > basis || strikes > tick)) }
+inline hear() { heard = true; guardTick++; dropRow(); dead = dead || linked }
+inline askGuard() { dead = dead || (DROP != ASK_GUARD && (mark > basis || guardTick > tick)) }
 
 /* Two steps, between which an event may be applied. */
 inline watch() {
@@ -113,16 +113,16 @@ active proctype instance() {
     if
     /* A read of L2. */
     :: d_step { page && (leased || DROP == CHECK_LEASE) ->
-        rowRead = true; dropRow(); tick = strikes; want = least; ok = !heard || DROP == INPUT_DEBTS }
+        rowRead = true; dropRow(); tick = guardTick; want = least; ok = !heard || DROP == INPUT_PENDING }
         d_step { ALIVE && (ok || !queued) -> v = page; basis = seq; assert(v >= want); want = 0; ok = false }
         watch()
 
     /* A load. The head that it begins with says nothing about the copy of the row. */
-    :: d_step { tick = strikes; basis = SETTLED; claim = (DROP == KNOWN_GOOD -> seq : 0) }
+    :: d_step { tick = guardTick; basis = GAPLESS_SEQ; claim = (DROP == KNOWN_GOOD -> seq : 0) }
         d_step { row -> v = row; basis = MAX(basis, rowSeq); rowRead = true; dropRow() }
-        if :: d_step { DROP == SETTLED_FIRST -> basis = MAX(basis, complete); tick = strikes } :: d_step { DROP != SETTLED_FIRST -> skip } fi;
+        if :: d_step { DROP == GAPLESS_FIRST -> basis = MAX(basis, complete); tick = guardTick } :: d_step { DROP != GAPLESS_FIRST -> skip } fi;
         watch();
-        d_step { if :: DROP == CLAIM_THEN_JUDGE -> ok = !dead :: else -> claim = MAX(claim, SETTLED) fi }
+        d_step { if :: DROP == CLAIM_THEN_JUDGE -> ok = !dead :: else -> claim = MAX(claim, GAPLESS_SEQ) fi }
         d_step { if :: DROP == CLAIM_THEN_JUDGE -> claim = complete :: else -> ok = !dead fi; claim = MAX(claim, basis) }
         if
         :: d_step { ok && (tomb <= claim || DROP == PIN_TOMBSTONE) && (floor <= claim || DROP == PIN_FLOOR) ->
@@ -142,7 +142,7 @@ active proctype world() {
     :: atomic { queued -> queued = false; heard = false; commit(true) }
     :: d_step { queued && !heard -> hear() }
 
-    /* A write settles after a lease, which is lost unless the instance has kept up. */
+    /* A write binds after a lease, which is lost unless the instance has kept up. */
     :: d_step { least < db -> least = db; leased = leased && complete == seq && queued == heard }
     :: d_step { !leased ->
         do :: complete < seq -> s = complete + 1; apply(s) :: else -> break od;

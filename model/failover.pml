@@ -7,14 +7,14 @@
  *
  * -DDROP=n removes one mechanism. */
 
-#define REPLICATION_ID    1
-#define L2_LEASE          2
-#define ANNOUNCEMENT      3
-#define STRAY             4
-#define UNHEARD           5
-#define VOUCH_IN_EPOCH    6
-#define HOLE_ON_MOVE      7
-#define STRAY_STOPS_VOUCH 8
+#define REPLICATION_ID       1
+#define L2_LEASE             2
+#define ANNOUNCEMENT         3
+#define OTHER_EPOCH          4
+#define UNHEARD              5
+#define PROGRESS_IN_EPOCH    6
+#define HOLE_ON_MOVE         7
+#define OTHER_STOPS_PROGRESS 8
 
 #define FAULTS 2
 #define OLD    0
@@ -36,11 +36,11 @@ typedef Message { byte epoch, seq }
 Message stream[2];
 byte length;
 
-/* retired has a bit for each epoch. stray and hole are the first stream
- * sequences that the instance cannot vouch for. */
+/* retired has a bit for each epoch. other (an event from another epoch) and hole are the
+ * first stream sequences that the instance cannot report as committed. */
 typedef Instance {
-    bit server; bool cut, owes, unheard;
-    byte epoch = 1, seq, retired, through, committed, stray, strayEnd, strayEpoch, hole, holeEnd
+    bit server; bool cut, pending, unheard;
+    byte epoch = 1, seq, retired, through, committed, other, otherEnd, otherEpoch, hole, holeEnd
 }
 Instance inst[2];
 
@@ -58,7 +58,7 @@ bool binds[2], bindsWithNATS[2];
 #define R redis[I.server]
 #define READER     (me == 0)
 #define RETIRED(e) (I.retired & 1 << e)
-#define DOUBTS(i)  (inst[i].stray || inst[i].hole || inst[i].owes)
+#define HAS_PENDING(i)  (inst[i].other || inst[i].hole || inst[i].pending)
 #define LEASED     (read && (I.cut || checked))
 #define MAY_BE_OLD(server) (!binds[server] && (I.cut || !bindsWithNATS[server]))
 #define AT_STAKE   (!acked || l1 || redis[OLD].entry || redis[NEW].entry)
@@ -66,7 +66,7 @@ bool binds[2], bindsWithNATS[2];
 inline atLeast(x, y) { x = (x < y -> y : x) }
 inline atMost(x, y) { x = (x > y -> y : x) }
 inline dropL1() { l1 = l1 && !READER }
-inline clearStray() { I.stray = 0; I.strayEnd = 0; I.strayEpoch = 0 }
+inline clearOther() { I.other = 0; I.otherEnd = 0; I.otherEpoch = 0 }
 inline clearHole() { I.hole = 0; I.holeEnd = 0 }
 inline retire(ep) { if :: ep -> I.retired = I.retired | 1 << ep :: else fi }
 inline append(ep, sq) { stream[length].epoch = ep; stream[length].seq = sq; length++ }
@@ -80,13 +80,13 @@ inline openHead() {
     fi
 }
 
-/* last is the event's stream sequence, or 255 for one that no progress settles. */
+/* last is the event's stream sequence, or 255 for one that no progress covers. */
 inline apply(ep, sq, last) {
     if
     :: ep != I.epoch ->
         dropL1();
         if
-        :: DROP != STRAY && !I.stray -> I.stray = I.through + 1; I.strayEnd = last; I.strayEpoch = ep
+        :: DROP != OTHER_EPOCH && !I.other -> I.other = I.through + 1; I.otherEnd = last; I.otherEpoch = ep
         :: else
         fi
     :: ep == I.epoch && sq > I.seq -> I.seq = sq; dropL1()
@@ -97,13 +97,13 @@ inline apply(ep, sq, last) {
 inline applyHead() { n = R.epoch; m = R.seq; apply(n, m, 255); n = 0; m = 0 }
 inline commit() { R.seq++; R.entry = false; applyHead() }
 
-inline vouch() {
+inline reportProgress() {
     n = I.through;
-    if :: I.stray && DROP != STRAY_STOPS_VOUCH -> atMost(n, I.stray - 1) :: else fi;
+    if :: I.other && DROP != OTHER_STOPS_PROGRESS -> atMost(n, I.other - 1) :: else fi;
     if :: I.hole -> atMost(n, I.hole - 1) :: else fi;
     atLeast(n, I.committed);
     if
-    :: !I.cut && !RETIRED(I.epoch) && (R.epoch == I.epoch || DROP == VOUCH_IN_EPOCH) -> atLeast(R.progress, n)
+    :: !I.cut && !RETIRED(I.epoch) && (R.epoch == I.epoch || DROP == PROGRESS_IN_EPOCH) -> atLeast(R.progress, n)
     :: else
     fi;
     n = 0
@@ -112,21 +112,21 @@ inline vouch() {
 inline adopt() {
     n = I.through; atLeast(n, I.committed);
     if :: I.epoch && n > R.progress && DROP != HOLE_ON_MOVE -> I.hole = R.progress + 1; I.holeEnd = n :: else fi;
-    if :: I.strayEpoch == R.epoch -> clearStray() :: else fi;
-    if :: I.unheard && eventEpoch == I.epoch && DROP != UNHEARD -> I.owes = true; I.unheard = false :: else fi;
+    if :: I.otherEpoch == R.epoch -> clearOther() :: else fi;
+    if :: I.unheard && eventEpoch == I.epoch && DROP != UNHEARD -> I.pending = true; I.unheard = false :: else fi;
     n = I.epoch; retire(n); n = R.replaced; retire(n); n = 0;
     I.epoch = R.epoch; I.seq = R.seq; I.committed = 0; dropL1()
 }
 
 inline renew() {
-    openHead(); vouch();
+    openHead(); reportProgress();
     if
     :: RETIRED(R.epoch)
     :: else ->
         if :: R.epoch != I.epoch -> adopt() :: else -> applyHead() fi;
         atLeast(I.committed, R.progress);
         if :: I.holeEnd <= I.committed -> clearHole() :: else fi;
-        if :: I.strayEnd <= I.committed -> clearStray() :: else fi;
+        if :: I.otherEnd <= I.committed -> clearOther() :: else fi;
         if :: READER && elapsed -> read = true; leasedFrom = I.server :: else fi
     fi
 }
@@ -141,8 +141,8 @@ inline consume() {
 }
 
 inline restart() {
-    I.cut = false; I.owes = false; I.unheard = false; I.epoch = 0; I.seq = 0; I.retired = 0;
-    I.through = 0; I.committed = 0; dropL1(); clearStray(); clearHole();
+    I.cut = false; I.pending = false; I.unheard = false; I.epoch = 0; I.seq = 0; I.retired = 0;
+    I.through = 0; I.committed = 0; dropL1(); clearOther(); clearHole();
     if :: READER && elapsed -> read = false; checked = false :: else fi;
     if :: acked && sender == me -> sender = NOBODY :: else fi
 }
@@ -155,7 +155,7 @@ active [2] proctype instance() provided (AT_STAKE) {
     /* Load, read L2 and read L1. A reply from another history is of no use. */
     :: d_step { !acked && R.epoch == I.epoch -> R.entry = true }
     :: d_step { !acked && READER -> l1 = true }
-    :: d_step { READER && R.entry && !DOUBTS(me) && R.epoch == I.epoch && R.seq >= I.seq && (LEASED || DROP == L2_LEASE) ->
+    :: d_step { READER && R.entry && !HAS_PENDING(me) && R.epoch == I.epoch && R.seq >= I.seq && (LEASED || DROP == L2_LEASE) ->
         assert(MAY_BE_OLD((read -> leasedFrom : I.server))); l1 = true }
     :: d_step { READER && l1 && LEASED && !I.hole -> assert(MAY_BE_OLD(leasedFrom)) }
 
@@ -163,9 +163,9 @@ active [2] proctype instance() provided (AT_STAKE) {
         openHead(); commit(); I.unheard = true;
         acked = true; early = !promoted; sender = me; eventServer = I.server; eventEpoch = R.epoch; eventSeq = R.seq }
 
-    /* Relay a stray, clear for a hole or commit again. Only the log tells of it. */
-    :: d_step { DOUBTS(me) && R.epoch == I.epoch && !R.moved && !RETIRED(R.epoch) ->
-        commit(); clearStray(); clearHole(); I.owes = false }
+    /* Relay another epoch's event, clear for a hole or commit again. Only the log tells of it. */
+    :: d_step { HAS_PENDING(me) && R.epoch == I.epoch && !R.moved && !RETIRED(R.epoch) ->
+        commit(); clearOther(); clearHole(); I.pending = false }
 
     :: d_step { !I.cut && I.epoch > 1 && !announced ->
         announced = true;
@@ -197,7 +197,7 @@ active proctype clock() provided (AT_STAKE) {
     d_step { acked ->
         elapsed = true; read = false; checked = false;
         binds[OLD] = early || eventServer == OLD;
-        binds[NEW] = early || eventServer == NEW || sender != NOBODY && inst[sender].epoch > 1 && !DOUBTS(sender);
+        binds[NEW] = early || eventServer == NEW || sender != NOBODY && inst[sender].epoch > 1 && !HAS_PENDING(sender);
         bindsWithNATS[OLD] = published || announced;
         bindsWithNATS[NEW] = published
     }

@@ -8,19 +8,19 @@
  *
  * -DDROP=n removes one mechanism. */
 
-#define REQUEST_STRIKES    1
-#define STRIKE_HITS_LOADS  2
-#define LEDGER             3
-#define LEASE_NEEDS_STREAM 4
-#define DEBT_STOPS_VOUCH   5
-#define ANYONE_COMMITS     6
-#define HOLE_IS_DEBT       7
-#define HOLE_SUSPENDS_L1   8
-#define MARKER_CATCHES_UP  9
-#define MARKER_AFTER_CUT   10
-#define MARKER_AFTER_LOSS  11
-#define TOLD_STILL_STRIKES 12
-#define HEAD_LIFTS_HOLE    13
+#define REQUEST_REACHES_L1     1
+#define REQUEST_REACHES_LOADS  2
+#define PENDING_NAMES          3
+#define LEASE_NEEDS_STREAM     4
+#define PENDING_STOPS_PROGRESS 5
+#define ANYONE_COMMITS         6
+#define HOLE_IS_PENDING        7
+#define HOLE_SUSPENDS_L1       8
+#define MARKER_CATCHES_UP      9
+#define MARKER_AFTER_CUT       10
+#define MARKER_AFTER_LOSS      11
+#define REPORTED_REACHES_L1    12
+#define HEAD_REMOVES_HOLE      13
 
 #define WRITES 2
 #define FAULTS 1
@@ -35,14 +35,14 @@ byte head, progress, entry = 1;
  * purged are gone. */
 byte stream[WRITES], length, purged;
 
-/* debts has a bit for each stream sequence that is a request or a hole. */
-typedef Instance { byte through, done, told, debts, holes }
+/* pending has a bit for each stream sequence that is a request or a hole. */
+typedef Instance { byte through, done, reported, pending, holes }
 Instance inst[2];
 
 /* Instance 0 reads, and loads once. Instance 1 is only a third party. The leases
  * run until clock() ends them. */
 byte applied, l1, l1Seq, loading, loadSeq;
-bool loaded, claimed, struck;
+bool loaded, claimed, overtaken;
 bool cut, unproven, elapsed, read = true, checked = true, marked = true;
 
 /* The last invalidation, as a stream sequence or an unpublished event, and what
@@ -54,34 +54,34 @@ byte leastByRedis, leastWithNATS, leastByMarker;
 #define READER    (me == 0)
 #define ONLINE    !(READER && cut)
 #define UPTO(n)   ((1 << (n)) - 1)
-#define FIRSTDEBT (I.debts & 1 -> 1 : 2)
+#define FIRST_PENDING (I.pending & 1 -> 1 : 2)
 #define LEASED    (read && (cut || checked || DROP == LEASE_NEEDS_STREAM))
-#define DOUBTED   (I.debts & ~UPTO(progress) && DROP != LEDGER)
+#define AWAITS_COMMIT   (I.pending & ~UPTO(progress) && DROP != PENDING_NAMES)
 #define SUSPENDED (I.holes && DROP != HOLE_SUSPENDS_L1)
 
 inline atLeast(x, y) { x = (x < y -> y : x) }
 inline dropL1() { l1 = 0; l1Seq = 0 }
-inline endLoad() { loading = 0; loadSeq = 0; claimed = false; struck = false }
+inline endLoad() { loading = 0; loadSeq = 0; claimed = false; overtaken = false }
 inline endLeases() { read = false; checked = false; marked = false }
 
-inline strike() {
-    if :: READER -> dropL1(); struck = loading && DROP != STRIKE_HITS_LOADS :: else fi
+inline invalidateL1() {
+    if :: READER -> dropL1(); overtaken = loading && DROP != REQUEST_REACHES_LOADS :: else fi
 }
 
 inline apply(s) {
     if :: READER -> atLeast(applied, s); if :: l1Seq < s -> dropL1() :: else fi :: else fi
 }
 
-/* Any reply settles requests. Only a head that was caught up to lifts holes. */
-inline tell() { I.told = progress; I.debts = I.debts & ~UPTO(progress) | I.holes }
-inline liftHoles() { I.holes = I.holes & ~UPTO(progress) }
+/* Any reply removes pending requests. Only a head that was caught up to removes holes. */
+inline report() { I.reported = progress; I.pending = I.pending & ~UPTO(progress) | I.holes }
+inline removeHoles() { I.holes = I.holes & ~UPTO(progress) }
 
 inline renew() {
-    n = (I.debts && DROP != DEBT_STOPS_VOUCH -> FIRSTDEBT - 1 : I.through);
+    n = (I.pending && DROP != PENDING_STOPS_PROGRESS -> FIRST_PENDING - 1 : I.through);
     if :: ONLINE -> atLeast(progress, n) :: else fi;
     apply(head);
     if :: READER -> read = true; unproven = unproven && I.holes & ~UPTO(progress) :: else fi;
-    liftHoles(); tell(); I.done = progress; n = 0
+    removeHoles(); report(); I.done = progress; n = 0
 }
 
 inline consume() {
@@ -89,23 +89,23 @@ inline consume() {
     if
     :: I.through <= purged && I.through > I.done ->
         unproven = unproven || READER && DROP != MARKER_AFTER_LOSS;
-        if :: DROP != HOLE_IS_DEBT -> I.debts = I.debts | n; I.holes = I.holes | n :: else fi
+        if :: DROP != HOLE_IS_PENDING -> I.pending = I.pending | n; I.holes = I.holes | n :: else fi
     :: I.through > purged && stream[I.through - 1] -> n = stream[I.through - 1]; apply(n)
-    :: I.through > purged && !stream[I.through - 1] && I.through > (DROP == TOLD_STILL_STRIKES -> I.told : I.done) ->
-        if :: I.through > I.told -> I.debts = I.debts | n :: else fi;
-        if :: DROP != REQUEST_STRIKES -> strike() :: else fi
+    :: I.through > purged && !stream[I.through - 1] && I.through > (DROP == REPORTED_REACHES_L1 -> I.reported : I.done) ->
+        if :: I.through > I.reported -> I.pending = I.pending | n :: else fi;
+        if :: DROP != REQUEST_REACHES_L1 -> invalidateL1() :: else fi
     :: else
     fi;
     n = 0
 }
 
 /* The script skips what another committer has begun, and reports the progress. */
-inline settle() {
+inline drain() {
     if
-    :: progress < FIRSTDEBT -> head++; entry = 0; progress = I.through; apply(head); liftHoles()
-    :: else -> if :: DROP == HEAD_LIFTS_HOLE -> liftHoles() :: else fi
+    :: progress < FIRST_PENDING -> head++; entry = 0; progress = I.through; apply(head); removeHoles()
+    :: else -> if :: DROP == HEAD_REMOVES_HOLE -> removeHoles() :: else fi
     fi;
-    tell()
+    report()
 }
 
 inline serve(v, byRedis) {
@@ -113,7 +113,7 @@ inline serve(v, byRedis) {
 }
 
 inline restart() {
-    I.through = 0; I.done = 0; I.told = 0; I.debts = 0; I.holes = 0;
+    I.through = 0; I.done = 0; I.reported = 0; I.pending = 0; I.holes = 0;
     if
     :: READER -> applied = 0; cut = false; unproven = false; dropL1(); endLoad(); if :: elapsed -> endLeases() :: else fi
     :: else
@@ -126,9 +126,9 @@ active [2] proctype instance() {
     :: d_step { renew() }
 
     /* The durable consumer's choice, instance 0, may never get round to it. */
-    :: d_step { I.debts ->
-        helped = helped || request && !elapsed && I.through >= request && progress < FIRSTDEBT;
-        if :: READER || DROP != ANYONE_COMMITS -> settle() :: else fi }
+    :: d_step { I.pending ->
+        helped = helped || request && !elapsed && I.through >= request && progress < FIRST_PENDING;
+        if :: READER || DROP != ANYONE_COMMITS -> drain() :: else fi }
 
     :: d_step { ONLINE && I.through < length -> consume() }
     :: d_step { ONLINE && I.through < I.done -> I.through = I.done }
@@ -141,18 +141,18 @@ active proctype reader() {
     do
     :: d_step { !cut && I.through == length -> checked = true }
     :: d_step { !cut && (I.through == length || DROP == MARKER_CATCHES_UP) ->
-        if :: unproven -> strike(); unproven = false :: else fi;
+        if :: unproven -> invalidateL1(); unproven = false :: else fi;
         marked = true }
 
     :: d_step { l1 && LEASED && !SUSPENDED -> serve(l1, true) }
     :: d_step { l1 && marked -> serve(l1, false) }
-    :: d_step { entry && !DOUBTED && LEASED -> serve(entry, true); l1 = entry; l1Seq = head }
+    :: d_step { entry && !AWAITS_COMMIT && LEASED -> serve(entry, true); l1 = entry; l1Seq = head }
 
     :: d_step { !loaded -> loaded = true; loading = db; loadSeq = applied }
     :: d_step { !loaded && LEASED -> loaded = true; loading = db; loadSeq = head; claimed = true }
     :: d_step { claimed && loadSeq == head -> entry = loading; claimed = false }
     :: d_step { loading ->
-        if :: !struck && loadSeq >= applied -> l1 = loading; l1Seq = loadSeq :: else fi;
+        if :: !overtaken && loadSeq >= applied -> l1 = loading; l1Seq = loadSeq :: else fi;
         endLoad() }
 
     :: d_step { faults < FAULTS && !cut -> faults++; cut = true }

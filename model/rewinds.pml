@@ -5,8 +5,8 @@
  * A message is named by its stored time. Any one of them is the request that is
  * judged, and the run ends before it is committed.
  *
- * Properties: a check that found the request in the stream ends with it as a debt.
- * So does its live delivery. That debt is never settled, even if the stream loses
+ * Properties: a check that found the request in the stream ends with it pending.
+ * So does its live delivery. It stays pending until its commit, even if the stream loses
  * the request. And all the progress that the instance reports is HONEST.
  *
  * The last lets one instance stand for a fleet: each head that it reads may hold
@@ -25,10 +25,10 @@
 #define OLD_ANSWER          9
 #define OLD_MESSAGE         10
 #define REUSED_SEQUENCE     11
-#define OWED                12
-#define OWED_STOPS_VOUCH    13
-#define SETTLE_IN_SIGHT     14
-#define COVERED_STOPS_VOUCH 15
+#define UNCONDITIONAL       12
+#define UNCONDITIONAL_STOPS 13
+#define COVERED_WAITS       14
+#define COVERED_STOPS       15
 #define REUSED_IN_DOUBT     16
 
 #define MESSAGES 3
@@ -47,8 +47,8 @@ Progress consumed, before;
 byte seen, through, newest, latest, anchor, link;
 bool doubted, unanchored;
 
-mtype = { none, waiting, covered, owed };
-mtype debt = none;
+mtype = { none, waiting, covered, unconditional };
+mtype pending = none;
 byte coveredAt;
 
 /* The check: what the stream had reached when it began, and what it found. */
@@ -64,13 +64,13 @@ bool due;
 /* Progress covers the request only if its writer knew nothing but a later history. */
 #define HONEST(n, t) (!request || n < seqOf[request] || t < request || lostAt && t > lostAt)
 
-#define STOPS   (debt == waiting || debt == owed && DROP != OWED_STOPS_VOUCH || debt == covered && DROP != COVERED_STOPS_VOUCH)
-#define VOUCHED (STOPS && consumed.seq >= seqOf[request] -> seqOf[request] - 1 : consumed.seq)
+#define STOPS   (pending == waiting || pending == unconditional && DROP != UNCONDITIONAL_STOPS || pending == covered && DROP != COVERED_STOPS)
+#define REPORTED (STOPS && consumed.seq >= seqOf[request] -> seqOf[request] - 1 : consumed.seq)
 
 inline atLeast(x, y) { x = (x < y -> y : x) }
 inline store() { clock++; last++; at[last] = clock; seqOf[clock] = last }
 
-inline sight(msg) {
+inline noteSeen(msg) {
     do :: through < MESSAGES && HAS(through + 1) -> through++ :: else -> break od;
     atLeast(latest, msg);
     if :: seqOf[msg] > seqOf[newest] -> newest = msg :: else fi;
@@ -80,8 +80,8 @@ inline sight(msg) {
 inline take(msg) {
     if
     :: !HAS(seqOf[msg]) ->
-        if :: msg == request && debt == none -> debt = waiting :: else fi;
-        seen = seen | 1 << seqOf[msg]; sight(msg)
+        if :: msg == request && pending == none -> pending = waiting :: else fi;
+        seen = seen | 1 << seqOf[msg]; noteSeen(msg)
     :: else
     fi
 }
@@ -90,7 +90,7 @@ inline take(msg) {
  * likeliest to be honest. */
 #define HEAD_COVERS(msg) (HONEST(seqOf[msg], msg) || DROP == TIME_COVERS || DROP == READ_BEFORE_SKIP)
 
-inline skipThrough(msg) { seen = seen | (2 << seqOf[msg]) - 2; sight(msg) }
+inline skipThrough(msg) { seen = seen | (2 << seqOf[msg]) - 2; noteSeen(msg) }
 
 inline doubt() { doubted = anchor > 0 }
 
@@ -106,7 +106,7 @@ inline noteLink(l) {
 inline startOver() {
     before.seq = consumed.seq; before.time = consumed.time; consumed.seq = 0; consumed.time = 0;
     seen = 0; through = 0; newest = 0; latest = 0; anchor = 0; doubted = false; unanchored = false;
-    if :: debt != none -> debt = (DROP == OWED -> waiting : owed); coveredAt = 0 :: else fi
+    if :: pending != none -> pending = (DROP == UNCONDITIONAL -> waiting : unconditional); coveredAt = 0 :: else fi
 }
 
 active proctype checker() {
@@ -128,7 +128,7 @@ begin:
         :: OUTDATED -> goto begin
         :: else ->
             if
-            :: got == anchor || got && DROP == ANCHOR || !got && DROP == ANCHOR_PAST_END -> doubted = link > infoLink; sight(0)
+            :: got == anchor || got && DROP == ANCHOR || !got && DROP == ANCHOR_PAST_END -> doubted = link > infoLink; noteSeen(0)
             :: else -> startOver()
             fi
         fi;
@@ -138,7 +138,7 @@ catchUp:
     atomic {
         if
         :: OUTDATED -> goto begin
-        :: !OUTDATED && through >= seqOf[infoEnd] -> assert(!due || debt != none || lostAt); goto begin
+        :: !OUTDATED && through >= seqOf[infoEnd] -> assert(!due || pending != none || lostAt); goto begin
         :: !OUTDATED && through < seqOf[infoEnd] ->
             if
             :: HEAD_COVERS(infoEnd) || COVERS(before.seq, before.time, infoEnd) -> skipThrough(infoEnd); goto catchUp
@@ -171,20 +171,20 @@ active proctype instance() {
         noteLink(wireLink);
         if
         :: !REUSED && wire > before.time && (wireLink == link || DROP == OLD_MESSAGE) -> take(wire)
-        :: else -> if :: wire == request -> debt = owed; coveredAt = 0 :: else fi
+        :: else -> if :: wire == request -> pending = unconditional; coveredAt = 0 :: else fi
         fi;
-        assert(wire != request || debt != none || lostAt);
+        assert(wire != request || pending != none || lostAt);
         wire = 0; wireLink = 0 }
 
     /* A gap in the feed, or a check that fails. */
     :: d_step { doubt() }
 
     /* Only progress from after the request was lost can cover it. */
-    :: atomic { debt == waiting && lostAt && clock > lostAt ->
-        debt = covered; coveredAt = lostAt + 1 }
-    :: d_step { debt == covered -> assert(coveredAt > consumed.time && DROP != SETTLE_IN_SIGHT) }
+    :: atomic { pending == waiting && lostAt && clock > lostAt ->
+        pending = covered; coveredAt = lostAt + 1 }
+    :: d_step { pending == covered -> assert(coveredAt > consumed.time && DROP != COVERED_WAITS) }
 
-    :: d_step { t = (DROP == OWN_TIME -> clock : consumed.time); assert(HONEST(VOUCHED, t)); t = 0 }
+    :: d_step { t = (DROP == OWN_TIME -> clock : consumed.time); assert(HONEST(REPORTED, t)); t = 0 }
     od
 }
 

@@ -41,9 +41,9 @@ byte now, stepped;
 byte tomb[2], loggedAt[2 * WRITES + 4];
 byte epoch = 1, seq, floor, entry, entrySeq;
 
-/* The instance. owes is set while its own invalidation of owed is queued. */
-byte known = 1, highest, mark, strikes, l1, l1Seq;
-bool owes; bit owed;
+/* The instance. pending is set while its own invalidation of pendingName is queued. */
+byte known = 1, highest, mark, guardTick, l1, l1Seq;
+bool pending; bit pendingName;
 
 /* raced is set by a fault, or by another's commit during the call. quietSince is
  * the time of the last commit before the call. */
@@ -57,7 +57,7 @@ byte quietSince;
 
 inline atLeast(x, y) { x = (x < y -> y : x) }
 inline dropL1() { l1 = 0; l1Seq = 0 }
-inline strike() { strikes++; dropL1() }
+inline invalidateL1() { guardTick++; dropL1() }
 inline bury(name) { seq++; tomb[name] = seq; loggedAt[seq] = REDIS_NOW; entry = 0; entrySeq = 0 }
 inline commit(name) { bury(name); raced = raced || called; quietSince = (raced -> 0 : now) }
 inline forget() { tomb[KEY] = 0; tomb[TAG] = 0; raced = true }
@@ -65,7 +65,7 @@ inline forget() { tomb[KEY] = 0; tomb[TAG] = 0; raced = true }
 inline apply(ep, s) {
     if
     :: ep == known -> atLeast(highest, s); atLeast(mark, s); if :: l1Seq < s -> dropL1() :: else fi
-    :: else -> strike()
+    :: else -> invalidateL1()
     fi
 }
 
@@ -79,16 +79,16 @@ active proctype setter() {
     short age;
     bool cas, final;
     atomic {
-        called = true; v = db; e = known; position = highest; tick = strikes; began = now;
-        raced = raced || owes;
+        called = true; v = db; e = known; position = highest; tick = guardTick; began = now;
+        raced = raced || pending;
         if :: skip :: cas = true :: cas = true; reachEntry() fi
     }
-    /* The value is encoded. Then CompareAndSet reads L2, and gives up on a debt for
+    /* The value is encoded. Then CompareAndSet reads L2, and gives up on a pending invalidation of
      * the key. One for the new value's tag does not touch what it reads. */
     atomic {
-        if :: cas && owes && owed == KEY -> goto install :: else fi;
+        if :: cas && pending && pendingName == KEY -> goto install :: else fi;
         if :: DROP == (cas -> CAS_POSITION : POSITION_FIRST) -> e = epoch; position = seq :: else fi;
-        if :: DROP == (cas -> CAS_TICK : TICK_FIRST) -> tick = strikes :: else fi;
+        if :: DROP == (cas -> CAS_TICK : TICK_FIRST) -> tick = guardTick :: else fi;
         if :: cas && DROP == CAS_NAMED -> reachEntry() :: else fi
     }
     do
@@ -122,7 +122,7 @@ active proctype setter() {
     od;
 install:
     atomic {
-        if :: placed && e == known && tick == strikes && placed >= mark -> l1 = v; l1Seq = placed :: else fi;
+        if :: placed && e == known && tick == guardTick && placed >= mark -> l1 = v; l1Seq = placed :: else fi;
         v = 0; e = 0; position = 0; tick = 0; began = 0; found = 0; placed = 0; cas = false; final = false
     }
 }
@@ -135,22 +135,22 @@ active proctype writer() {
     :: atomic { db <= WRITES -> db++; if :: commit(KEY) :: commit(TAG) fi; e = epoch; s = seq }
         atomic { if :: apply(e, s) :: !called fi; least = db; e = 0; s = 0 }
     :: atomic { db <= WRITES && faults < FAULTS ->
-        faults++; db++; owes = true; strike(); least = db;
-        if :: owed = KEY :: owed = TAG fi }
+        faults++; db++; pending = true; invalidateL1(); least = db;
+        if :: pendingName = KEY :: pendingName = TAG fi }
     od
 }
 
 active proctype world() {
     do
     :: d_step { now < TICKS -> now++ }
-    :: d_step { owes -> commit(owed); apply(epoch, seq); owes = false; owed = 0 }
+    :: d_step { pending -> commit(pendingName); apply(epoch, seq); pending = false; pendingName = 0 }
     :: d_step { !entry -> entry = db; entrySeq = seq } /* Another instance's load. */
     :: d_step { faults < FAULTS -> faults++; forget(); floor = seq }
     :: d_step { faults < FAULTS -> faults++; forget(); epoch++; seq = 0; floor = 0; entry = 0; entrySeq = 0 }
-    :: d_step { known != epoch -> known = epoch; highest = seq; mark = seq; strike() }
+    :: d_step { known != epoch -> known = epoch; highest = seq; mark = seq; invalidateL1() }
     :: d_step { DROP == STEADY_CLOCK && !stepped -> stepped = 2 }
 
     :: d_step { l1 -> assert(l1 >= least) }
-    :: d_step { entry && !owes -> assert(entry >= least) }
+    :: d_step { entry && !pending -> assert(entry >= least) }
     od
 }

@@ -134,11 +134,11 @@ func (s sink) Invalidate(ctx context.Context, c coherence.Change) error {
 	return err
 }
 
-func (s sink) Vouch(since time.Time) { s.in.Vouch(s.source, since) }
+func (s sink) Prove(since time.Time) { s.in.Prove(s.source, since) }
 
-func (s sink) Wanted() <-chan struct{} { return s.in.Wanted(s.source) }
+func (s sink) ProofWanted() <-chan struct{} { return s.in.ProofWanted(s.source) }
 
-func (s sink) Vouched(since time.Time) bool {
+func (s sink) HasProof(since time.Time) bool {
 	// The bound only sets how often the instance asks for proofs.
 	bound, err := s.in.FollowBriefly(s.source, 2*time.Second)
 	age := time.Since(since)

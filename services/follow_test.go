@@ -20,7 +20,7 @@ func TestReaderCanAskForTheBoundOfASource(t *testing.T) {
 	}
 
 	follower := instance.Of(r.library(knell.Config{Namespace: "shop", AdoptSettings: true}))
-	follower.Vouch("main", time.Now().Add(-time.Hour))
+	follower.Prove("main", time.Now().Add(-time.Hour))
 	testenv.Eventually(t, "the proof", func() bool { return get(loose).status == 200 })
 	get(loose).holds("old")
 	get(tight).fails(api.CodeMiss, "within 1s")

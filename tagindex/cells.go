@@ -15,19 +15,19 @@ import (
 // entries that carry the tag. The zero value has seen none.
 type Cell struct {
 	// either joins hard and soft, so that a hit makes one comparison.
-	either, hard, soft atomicCause
+	either, hard, soft atomicOrder
 	softAt             atomic.Int64
 	tag                string
 	refs               int
 }
 
-type atomicCause struct{ seq, tick atomic.Uint64 }
+type atomicOrder struct{ seq, tick atomic.Uint64 }
 
-func (a *atomicCause) hits(b coherence.Basis) bool {
+func (a *atomicOrder) newerThan(b coherence.Basis) bool {
 	return a.seq.Load() > b.Seq || a.tick.Load() > b.Tick
 }
 
-func (a *atomicCause) join(c coherence.Cause) {
+func (a *atomicOrder) join(c coherence.Order) {
 	a.seq.Store(max(a.seq.Load(), c.Seq))
 	a.tick.Store(max(a.tick.Load(), c.Tick))
 }
@@ -36,33 +36,33 @@ func (a *atomicCause) join(c coherence.Cause) {
 func (c *Cell) Tag() string { return c.tag }
 
 // Untouched reports whether nothing newer than b has touched the cell.
-func (c *Cell) Untouched(b coherence.Basis) bool { return !c.either.hits(b) }
+func (c *Cell) Untouched(b coherence.Basis) bool { return !c.either.newerThan(b) }
 
 // Judge returns the verdict on a value and, if it is expired, since when.
 func (c *Cell) Judge(b coherence.Basis) (coherence.Verdict, coherence.Instant) {
 	switch {
-	case c.hard.hits(b):
+	case c.hard.newerThan(b):
 		return coherence.Dead, 0
-	case c.soft.hits(b):
+	case c.soft.newerThan(b):
 		return coherence.Expired, coherence.Instant(c.softAt.Load())
 	}
 	return coherence.Valid, 0
 }
 
-// Strike records an invalidation, or with soft an expiry at now. Calls must not overlap.
-func (c *Cell) Strike(cause coherence.Cause, soft bool, now coherence.Instant) {
+// Invalidate records an invalidation, or with soft an expiry at now. Calls must not overlap.
+func (c *Cell) Invalidate(order coherence.Order, soft bool, now coherence.Instant) {
 	into := &c.hard
 	if soft {
 		c.softAt.Store(int64(now))
 		into = &c.soft
 	}
-	into.join(cause)
-	c.either.join(cause)
+	into.join(order)
+	c.either.join(order)
 }
 
 // Cells holds one partition's cells, each for as long as an entry refers to it.
 // The zero value is ready, and it is safe for concurrent use. A tag with no cell
-// leaves no trace of a strike, so a load that is running needs a [coherence.Guard].
+// leaves no trace of an invalidation, so a load that is running needs a [coherence.Guard].
 type Cells struct {
 	mu    sync.Mutex
 	byTag map[string]*Cell
@@ -111,8 +111,8 @@ func (t *Cells) count(cells []*Cell, delta int) {
 	}
 }
 
-// Strike records an invalidation in the cells of tags.
-func (t *Cells) Strike(tags []string, cause coherence.Cause, soft bool, now coherence.Instant) {
+// Invalidate records an invalidation in the cells of tags.
+func (t *Cells) Invalidate(tags []string, order coherence.Order, soft bool, now coherence.Instant) {
 	if len(tags) == 0 {
 		return
 	}
@@ -120,7 +120,7 @@ func (t *Cells) Strike(tags []string, cause coherence.Cause, soft bool, now cohe
 	defer t.mu.Unlock()
 	for _, tag := range tags {
 		if c := t.byTag[tag]; c != nil {
-			c.Strike(cause, soft, now)
+			c.Invalidate(order, soft, now)
 		}
 	}
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/knell/knell/tagindex"
 )
 
-// One strike kills every entry that carries a tag, without visiting any of them.
+// One call kills every entry that carries a tag, without visiting any of them.
 func Example() {
 	type entry struct {
 		stored coherence.Basis
@@ -32,7 +32,7 @@ func Example() {
 	put("boots", "brand:7", "sale")
 	put("scarf", "brand:9", "sale")
 	tick++
-	cells.Strike([]string{"brand:7"}, coherence.Cause{Tick: tick}, false, 0)
+	cells.Invalidate([]string{"brand:7"}, coherence.Order{Tick: tick}, false, 0)
 	fmt.Println(alive("boots"), alive("scarf"))
 
 	put("boots", "brand:7", "sale")

@@ -7,7 +7,7 @@ import (
 	"github.com/knell/knell/coherence"
 )
 
-// Whatever Redis holds vouches only for what it says in full.
+// Whatever Redis holds keeps an entry alive only if it is a whole stamp.
 func FuzzStamp(f *testing.F) {
 	for _, seed := range []string{"00000000000000ab 3 0 0", "ab 3 5 1790000000000", "", "ab 3 0", "ab -3 0 0", "ab 3 0 x", "ab  3 0 0"} {
 		f.Add(seed)

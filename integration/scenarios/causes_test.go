@@ -244,11 +244,11 @@ func TestEveryCallerOfALoadCountsItsCause(t *testing.T) {
 		g := f.db.hold(t, 0)
 		leader := a.start(0)
 		g.await()
-		joiner := a.joinFlight(0)
+		joiner := a.joinFetch(0)
 		impatient := *a
 		ctx, cancel := context.WithCancel(f.ctx)
 		impatient.ctx = ctx
-		leaver := impatient.joinFlight(0)
+		leaver := impatient.joinFetch(0)
 		cancel()
 		wantErr(t, second(leaver.wait()), context.Canceled)
 		a.in.Clock.Skip(time.Second)

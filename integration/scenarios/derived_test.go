@@ -245,7 +245,7 @@ func TestPageNeedsTheLeaseOfItsInputs(t *testing.T) {
 	read := deaf.over(deaf.pages).start(key)
 	g.await()
 	own := deaf.in.PartitionOf(fmt.Sprint("page:", key))
-	testenv.Eventually(t, "the page's own lease", func() bool { return deaf.in.Guard.View().Holds(own, deaf.in.Clock.Now()) })
+	testenv.Eventually(t, "the page's own lease", func() bool { return deaf.in.Guard.View().TrustsL1(own, deaf.in.Clock.Now()) })
 	if engineOf(deaf.pages).Hit(f.ctx, key) != nil {
 		t.Fatal("the page is served without the lease of its product")
 	}

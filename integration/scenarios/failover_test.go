@@ -126,7 +126,7 @@ func TestInstanceLeftOnTheOldPrimary(t *testing.T) {
 	must(t, moved.Invalidate(f.ctx, 2))
 
 	left.healNATS()
-	testenv.Eventually(t, "the old primary to be shunned", func() bool {
+	testenv.Eventually(t, "the old primary to be avoided", func() bool {
 		_ = left.client.Sync(f.ctx)
 		return left.client.Stats().State == knell.RedisDown
 	})
@@ -143,7 +143,7 @@ func TestInstanceLeftOnTheOldPrimary(t *testing.T) {
 
 // The reader has cached a value on the new primary, and is cut from the bus
 // while the sender invalidates it on the old one and then moves too.
-func TestInvalidationTakenByTheOldPrimaryIsNotVouchedFor(t *testing.T) {
+func TestInvalidationTakenByTheOldPrimaryIsNotReportedAsCommitted(t *testing.T) {
 	t.Parallel()
 	for name, invalidate := range map[string]func(*fleet, *node) error{
 		"event":   func(f *fleet, n *node) error { return n.Invalidate(f.ctx, 1) },

@@ -15,7 +15,7 @@ const testMaxLag = 20 * time.Minute
 
 var following = withOptions(func(o *knell.Options[int, string]) { o.Follow, o.MaxLag = "main", testMaxLag })
 
-// follower vouches for the source "main", which has no log: tests invalidate for it.
+// follower gives proofs for the source "main", which has no log: tests invalidate for it.
 type follower struct {
 	*node
 	stop func()
@@ -25,8 +25,8 @@ func (n *node) follow() *follower {
 	ctx, cancel := context.WithCancel(n.ctx)
 	var running sync.WaitGroup
 	in := n.in
-	wanted := in.Wanted("main")
-	in.Vouch("main", time.Now())
+	wanted := in.ProofWanted("main")
+	in.Prove("main", time.Now())
 	running.Go(func() {
 		beat := time.NewTicker(50 * time.Millisecond)
 		defer beat.Stop()
@@ -37,7 +37,7 @@ func (n *node) follow() *follower {
 			case <-wanted:
 			case <-beat.C:
 			}
-			in.Vouch("main", time.Now())
+			in.Prove("main", time.Now())
 		}
 	})
 	f := &follower{n, func() { cancel(); running.Wait() }}
@@ -158,7 +158,7 @@ func TestFollowedHitDoesNotAllocate(t *testing.T) {
 	db := newTable()
 	n := lone(t, db, following)
 	db.put(1, "old")
-	n.in.Vouch("main", time.Now())
+	n.in.Prove("main", time.Now())
 	n.get(1)
 	equal(t, "allocations", testing.AllocsPerRun(100, func() { _, _ = n.Get(n.ctx, 1) }), 0)
 }
@@ -193,7 +193,7 @@ func TestJoinerDoesNotTakeAnL2ReadFromBeforeTheBoundLapsed(t *testing.T) {
 	first := n.start(1)
 	g.await()
 	n.in.Clock.Skip(testStaleness / 2)
-	joiner := n.joinFlight(1)
+	joiner := n.joinFetch(1)
 	g.open()
 	joiner.expect("new")
 	_, err := first.wait()

@@ -102,7 +102,7 @@ func TestGuard5JoinerDoesNotTakeAnOlderLoad(t *testing.T) {
 			db.fail(nil)
 			db.put(1, "new", "brand:7")
 			must(t, a.client.InvalidateTags(a.ctx, "brand:7"))
-			second := a.joinFlight(1)
+			second := a.joinFetch(1)
 			g.open()
 			second.expect("new")
 			if item, err := first.wait(); item.Value == "new" {
@@ -125,7 +125,7 @@ func TestJoinerWithoutALeaseLoadsAgain(t *testing.T) {
 	f.db.put(1, "new")
 	must(t, b.Invalidate(f.ctx, 1))
 	a.pause()
-	second := a.joinFlight(1)
+	second := a.joinFetch(1)
 	g.open()
 	first.expect("old")
 	second.expect("new")

@@ -115,7 +115,7 @@ func TestFirstCallerCancels(t *testing.T) {
 		ctx, cancel := context.WithCancel(context.WithValue(a.ctx, key{}, "from the first caller"))
 		first := n.startWith(ctx, 1)
 		g.await()
-		stays := n.joinFlight(1)
+		stays := n.joinFetch(1)
 		leaving, leave := context.WithCancel(a.ctx)
 		leaves := n.startWith(leaving, 1)
 
@@ -139,7 +139,7 @@ func TestFirstCallerCancelsDuringTheL2Read(t *testing.T) {
 	ctx, cancel := context.WithCancel(f.ctx)
 	first := a.startWith(ctx, 1)
 	g.await()
-	stays := a.joinFlight(1)
+	stays := a.joinFetch(1)
 	cancel()
 	wantErr(t, second(first.wait()), context.Canceled)
 	stays.expect("in L2")
@@ -160,7 +160,7 @@ func TestLoaderPanicsOrExits(t *testing.T) {
 					}))
 				}()
 				g.await()
-				joiner := a.joinFlight(1)
+				joiner := a.joinFetch(1)
 				g.open()
 				for _, err := range []error{<-first, second(joiner.wait())} {
 					if !errors.As(err, new(*knell.PanicError)) {
@@ -366,7 +366,7 @@ func TestGetManyPipelinesItsReads(t *testing.T) {
 	equal(t, "round trips", b.redis.trips.Load()-before, 1)
 }
 
-func TestGetManySharesFlightsAndGuardsEachKey(t *testing.T) {
+func TestGetManySharesFetchesAndGuardsEachKey(t *testing.T) {
 	t.Parallel()
 	f := newFleet(t)
 	var source batched
@@ -379,7 +379,7 @@ func TestGetManySharesFlightsAndGuardsEachKey(t *testing.T) {
 	go func() { many <- second(a.GetMany(f.ctx, 1, 2)) }()
 	g.await()
 
-	single := a.joinFlight(1)
+	single := a.joinFetch(1)
 	f.db.put(2, "new")
 	must(t, a.client.InvalidateTags(f.ctx, "row:2"))
 	g.open()

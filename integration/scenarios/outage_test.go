@@ -218,7 +218,7 @@ func TestKeptInvalidationIsCommittedBeforeL2IsTrusted(t *testing.T) {
 	a.redisLink.Heal()
 	go func() { _ = a.client.Sync(f.ctx) }()
 	g.await()
-	read := a.joinFlight(1)
+	read := a.joinFetch(1)
 	g.open()
 	read.expect("new")
 }

@@ -61,7 +61,7 @@ func TestAGetDoesNotTakeABatchsErrorForAnAbsence(t *testing.T) {
 		failed <- err
 	}()
 	batch.await()
-	joiner := n.joinFlight(2)
+	joiner := n.joinFetch(2)
 	batch.open()
 	wantErr(t, <-failed, knell.ErrNotFound)
 	joiner.expect("two")
@@ -153,7 +153,7 @@ func TestAValueWithTooManyTagsIsReturnedUncached(t *testing.T) {
 	load.await()
 	f.db.put(3, "new", tags...)
 	must(t, n.client.InvalidateTags(f.ctx, ownTag(999)))
-	joiner := n.joinFlight(3)
+	joiner := n.joinFetch(3)
 	load.open()
 	leader.expect("old")
 	joiner.expect("new")

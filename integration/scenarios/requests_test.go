@@ -37,7 +37,7 @@ func TestRequestPublishedWhileNoInstanceRuns(t *testing.T) {
 			b := f.join()
 			b.expect(1, "new", knell.FromLoader)
 
-			// Once settled, even an instance that never sees the stream is safe.
+			// Once it is committed, even an instance that never sees the stream is safe.
 			b.in.Clock.Skip(testStaleness / 4)
 			b.sync()
 			equal(t, "pending", b.client.Stats().Pending, 0)

@@ -179,7 +179,7 @@ func (n *node) expect(key int, value string, from ...knell.Tier) knell.Item[stri
 	}
 	// The slow path has checks of its own.
 	if item.Tier == knell.FromL1 && !item.Stale {
-		slow, err := engineOf(n.Cache).Fetch(n.ctx, key)
+		slow, err := engineOf(n.Cache).GetSlow(n.ctx, key)
 		must(n.t, err)
 		equal(n.t, fmt.Sprintf("key %d, by the slow path", key), slow.Value, value)
 	}
@@ -258,8 +258,8 @@ func (n *node) startWith(ctx context.Context, key int) *pending {
 	return p
 }
 
-// joinFlight starts a read, and returns once it waits for a flight.
-func (n *node) joinFlight(key int) *pending {
+// joinFetch starts a read, and returns once it waits for a fetch.
+func (n *node) joinFetch(key int) *pending {
 	n.t.Helper()
 	ctx := &watchedContext{Context: n.ctx, waiting: make(chan struct{})}
 	p := n.startWith(ctx, key)

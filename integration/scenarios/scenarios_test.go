@@ -153,7 +153,7 @@ func TestTagInvalidatedTwice(t *testing.T) {
 		b.sync()
 		a.expect(1, value, knell.FromLoader)
 		b.expect(1, value, knell.FromL2)
-		// The tag's new stamp must not vouch for its other, older member.
+		// The tag's new stamp must not revive its other, older member.
 		b.expect(2, value, knell.FromLoader)
 	}
 }
@@ -283,7 +283,7 @@ func (f *fleet) post(n *node, fill func(*bus.Event)) {
 	var e bus.Event
 	e.Position = n.in.Guard.Begin(0).Position
 	fill(&e)
-	_, err := f.jetStream().PublishMsg(f.ctx, &nats.Msg{Subject: bus.Subjects(testNamespace).Events(), Data: bus.Place(e.Position, e.Payload())})
+	_, err := f.jetStream().PublishMsg(f.ctx, &nats.Msg{Subject: bus.Subjects(testNamespace).Events(), Data: bus.EncodeEvent(e.Position, e.Payload())})
 	must(f.t, err)
 }
 

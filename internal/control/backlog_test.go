@@ -30,7 +30,7 @@ func TestBacklogOfRequestsIsCommittedInPartsThatGrow(t *testing.T) {
 	s.release("commit...") // The script that moves the progress waits for the others.
 	s.hasProgress(6)
 	s.release()
-	equal(t, "debts", s.m.Status().Pending, 0)
+	equal(t, "pending", s.m.Status().Pending, 0)
 }
 
 // An instance learns of others' commits only as it renews, so at the stated load
@@ -43,7 +43,7 @@ func TestStepDoesNotGoThroughTheRequestsThatWait(t *testing.T) {
 	for _, delivered := range s.inbox {
 		s.m.Step(s.now, delivered)
 	}
-	equal(t, "debts", s.m.Status().Pending, 2000)
+	equal(t, "pending", s.m.Status().Pending, 2000)
 	equal(t, "allocations of a step with nothing to do", testing.AllocsPerRun(100, func() { s.m.Step(s.now, control.Tick{}) }), 0)
 }
 

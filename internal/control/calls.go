@@ -7,20 +7,20 @@ import (
 	"github.com/knell/knell/coherence"
 )
 
-var errUnsettled = errors.New("requests are still waiting to be committed")
+var errUncommitted = errors.New("requests are still waiting to be committed")
 
 // call is a caller that waits for the machine to get somewhere.
 type call struct {
 	id   CallID
 	kind callKind
-	// mark is the serial that rounds must begin after, and that debts must be older than.
-	mark uint64
-	// settling is set once the stream has been read, or could not be.
-	settling bool
+	// fromSerial is the serial that rounds must begin after, and that what it waits to commit is older than.
+	fromSerial uint64
+	// streamRead is set once the stream has been read, or could not be.
+	streamRead bool
 	// seq is an assigned request.
 	seq uint64
-	// At nudge the call asks again for what it lacks, and at giveUp it fails.
-	nudge, giveUp coherence.Instant
+	// At askAgainAt the call asks again for what it lacks, and at giveUp it fails.
+	askAgainAt, giveUp coherence.Instant
 }
 
 type callKind uint8
@@ -46,7 +46,7 @@ func (in Sync) step(m *Machine) { m.await(&call{id: in.ID, kind: syncCall}) }
 
 func (in Assigned) step(m *Machine) {
 	m.stream.assigned = in.Seq
-	m.await(&call{id: in.ID, kind: assignedCall, seq: in.Seq, nudge: m.now.Add(liveWait), giveUp: m.now.Add(3 * m.cfg.Timeout)})
+	m.await(&call{id: in.ID, kind: assignedCall, seq: in.Seq, askAgainAt: m.now.Add(liveWait), giveUp: m.now.Add(3 * m.cfg.Timeout)})
 }
 
 func (m *Machine) await(c *call) {
@@ -54,8 +54,8 @@ func (m *Machine) await(c *call) {
 		m.emit(Done{ID: c.id, Err: ErrClosed})
 		return
 	}
-	if c.mark = m.next(); c.kind != assignedCall {
-		c.nudge, c.giveUp = coherence.Forever, coherence.Forever
+	if c.fromSerial = m.next(); c.kind != assignedCall {
+		c.askAgainAt, c.giveUp = coherence.Forever, coherence.Forever
 		m.want(&m.stream.rounds)
 	}
 	m.calls = append(m.calls, c)
@@ -93,51 +93,51 @@ func (m *Machine) advanceCalls() {
 }
 
 // advanceSync reads the stream first, and then the heads. Open differs in that the
-// first head reads will do, and in not waiting for others to vouch for a hole.
+// first head reads will do, and in not waiting for others to report progress past a hole.
 func (m *Machine) advanceSync(c *call) (done Done, ended bool) {
 	s := &m.stream
-	if !c.settling {
-		if m.cfg.NATS && min(s.finished, m.markers.finished) < c.mark {
+	if !c.streamRead {
+		if m.cfg.NATS && min(s.finished, m.markers.finished) < c.fromSerial {
 			return done, false
 		}
-		c.settling, c.mark, m.changed = true, m.next(), true
+		c.streamRead, c.fromSerial, m.changed = true, m.next(), true
 		// Lost messages wait two intervals for an instance that has read them.
-		c.nudge, c.giveUp = m.now.Add(m.cfg.Grace()/4), m.now.Add(3*m.cfg.Interval()+2*m.cfg.Timeout)
+		c.askAgainAt, c.giveUp = m.now.Add(m.cfg.Grace()/4), m.now.Add(3*m.cfg.Interval()+2*m.cfg.Timeout)
 		for _, p := range m.parts {
-			if p.repay.urgent = c.mark; c.kind == syncCall {
+			if p.drain.commitBefore = c.fromSerial; c.kind == syncCall {
 				p.renewal.wanted = m.next()
 			}
 		}
 	}
-	nudge := m.due(c.nudge)
-	if !m.changed && !nudge {
+	askAgain := m.due(c.askAgainAt)
+	if !m.changed && !askAgain {
 		return done, false
 	}
-	reached, unsettled := m.cfg.NATS && s.down == nil, false
+	reached, uncommitted := m.cfg.NATS && s.down == nil, false
 	ended = true
 	for _, p := range m.parts {
 		r := &p.renewal
 		switch {
-		case r.finished == 0 || (c.kind == syncCall && r.finished < c.mark):
+		case r.finished == 0 || (c.kind == syncCall && r.finished < c.fromSerial):
 			ended = false
 		case p.down != nil:
 			done.Err = Unavailable(p.down)
-		case p.ledger.owes(c.mark, reached && c.kind == syncCall) || (reached && (p.progress.otherSince != 0 || p.progress.told.Stream != s.consumed.Stream)):
-			if unsettled = true; nudge && r.phase == resting && p.repay.sent == 0 {
-				p.repay.urgent = max(p.repay.urgent, c.mark)
+		case p.pending.hasOlder(c.fromSerial, reached && c.kind == syncCall) || (reached && (p.progress.otherSince != 0 || p.progress.reported.Stream != s.consumed.Stream)):
+			if uncommitted = true; askAgain && r.phase == resting && p.drain.sent == 0 {
+				p.drain.commitBefore = max(p.drain.commitBefore, c.fromSerial)
 				m.want(&r.rounds)
 			}
 		case r.finished < r.wanted && p.lease.readAt == 0: // Its epoch has just been retired.
 			ended = false
 		}
 	}
-	if nudge {
-		c.nudge = m.now.Add(m.cfg.Grace() / 4)
-		m.due(c.nudge)
+	if askAgain {
+		c.askAgainAt = m.now.Add(m.cfg.Grace() / 4)
+		m.due(c.askAgainAt)
 	}
-	if ended && unsettled && done.Err == nil {
+	if ended && uncommitted && done.Err == nil {
 		if ended = m.now >= c.giveUp; c.kind == syncCall {
-			done.Err = Unavailable(errUnsettled)
+			done.Err = Unavailable(errUncommitted)
 		}
 	}
 	done.StreamErr = s.down
@@ -146,21 +146,21 @@ func (m *Machine) advanceSync(c *call) (done Done, ended bool) {
 
 func (m *Machine) advanceAssigned(c *call) (done Done, ended bool) {
 	// A stream that was rewound or made anew has no such request, and others wait behind it.
-	if s := &m.stream; s.caughtUp > c.mark && s.info.Last < c.seq {
-		return Done{Err: Unavailable(errUnsettled)}, true
+	if s := &m.stream; s.caughtUp > c.fromSerial && s.info.Last < c.seq {
+		return Done{Err: Unavailable(errUncommitted)}, true
 	}
 	ended = true
 	for _, p := range m.parts {
-		if m.vouchable(p).Seq >= c.seq {
+		if m.knownCommitted(p).Seq >= c.seq {
 			continue
 		}
 		if p.down != nil || m.due(c.giveUp) {
-			return Done{Err: Unavailable(errUnsettled)}, true
+			return Done{Err: Unavailable(errUncommitted)}, true
 		}
 		ended = false
 	}
-	if m.stream.consumed.Seq < c.seq && m.due(c.nudge) {
-		c.nudge = coherence.Forever
+	if m.stream.consumed.Seq < c.seq && m.due(c.askAgainAt) {
+		c.askAgainAt = coherence.Forever
 		m.want(&m.stream.rounds)
 	}
 	return done, ended

@@ -10,8 +10,8 @@ import (
 
 // closing is the call that ends the machine.
 type closing struct {
-	id   CallID
-	mark uint64
+	id         CallID
+	fromSerial uint64
 	// Neither stage goes on after its deadline.
 	deadline coherence.Instant
 	// leaveAt is when to leave the registries, and left how many have yet to answer.
@@ -27,7 +27,7 @@ func (in Close) step(m *Machine) {
 		m.endSourceCalls(s, func(sourceCall) (bool, error) { return true, ErrClosed })
 	}
 	m.calls, m.stage, m.changed = nil, flushing, true
-	m.closing = closing{id: in.ID, mark: m.next(), deadline: m.now.Add(2 * m.cfg.Timeout)}
+	m.closing = closing{id: in.ID, fromSerial: m.next(), deadline: m.now.Add(2 * m.cfg.Timeout)}
 	for _, p := range m.parts {
 		if p.history.epoch == 0 && p.renewal.began == 0 {
 			m.stage = leaving // It never opened.
@@ -71,15 +71,15 @@ func (Deregistered) step(m *Machine) { m.closing.left-- }
 // flushed reports whether the instance's own invalidations have reached a
 // server, or both servers have been tried.
 func (m *Machine) flushed() bool {
-	mark, h := m.closing.mark, &m.handOver
-	streamTried := !m.cfg.NATS || h.failedAt > mark || (m.stream.down != nil && m.stream.finished > mark)
+	fromSerial, h := m.closing.fromSerial, &m.handOver
+	streamTried := !m.cfg.NATS || h.failedAt > fromSerial || (m.stream.down != nil && m.stream.finished > fromSerial)
 	for _, p := range m.parts {
-		redisTried := p.down != nil && p.renewal.finished > mark
+		redisTried := p.down != nil && p.renewal.finished > fromSerial
 		if len(p.commits.queue)+len(p.commits.sending) > 0 || (len(m.unsent(p)) > 0 && (!redisTried || !streamTried)) {
 			return false
 		}
 		// A renewal on its way would register the instance again.
-		if r := &p.renewal; m.cfg.Strict && r.phase == readingHead && r.began < mark && !m.due(r.askedAt.Add(m.cfg.Grace()+m.redisTrip.usual)) {
+		if r := &p.renewal; m.cfg.Strict && r.phase == readingHead && r.began < fromSerial && !m.due(r.askedAt.Add(m.cfg.Grace()+m.redisTrip.usual)) {
 			return false
 		}
 	}

@@ -31,7 +31,7 @@ func TestCloseDoesNotWaitForEver(t *testing.T) {
 	s.until("done 2: unavailable").gives("done 1: closed").takes(4*time.Second, 4*time.Second)
 }
 
-func TestCloseGivesDebtsALastChance(t *testing.T) {
+func TestCloseGivesPendingInvalidationsALastChance(t *testing.T) {
 	for name, test := range map[string]struct {
 		redisDown, natsDown bool
 		want                []string

@@ -61,8 +61,8 @@ func (s *script) describe(effect control.Effect) (lines []string) {
 		say("proved %v ago", s.now.Sub(e.AsOf).Round(ms))
 	case control.Apply:
 		sayIn(e.Partition, "apply %s", names(e.Change))
-	case control.Strike:
-		sayIn(e.Partition, "strike %s", names(e.Change))
+	case control.InvalidateL1:
+		sayIn(e.Partition, "invalidate %s", names(e.Change))
 	case control.Reset:
 		sayIn(e.At.Partition, "reset")
 	case control.SetLeases:

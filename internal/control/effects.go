@@ -14,15 +14,15 @@ import (
 // by exactly one input, with an error if it overruns its timeout.
 type Effect interface{ effect() }
 
-// Lane says who wants a call's result. A lane has at most one call in flight in
+// Purpose says what a call is for. Each purpose has at most one call in flight in
 // each partition, so replies need no other name.
-type Lane uint8
+type Purpose uint8
 
-// The lanes.
+// The purposes.
 const (
-	ForRenewal Lane = iota
+	ForRenewal Purpose = iota
 	ForWrites
-	ForDebts
+	ForPending
 	ForRepublishing
 	ForHandOver
 	ForMarker
@@ -52,13 +52,13 @@ type (
 	ReadLog struct {
 		redis
 		Partition   int
-		Lane        Lane
+		Purpose     Purpose
 		First, Last uint64
 	}
 	// Commit runs invalidations in one round trip.
 	Commit struct {
 		redis
-		Lane          Lane
+		Purpose       Purpose
 		Known         keyspace.Known
 		Invalidations []keyspace.Invalidation
 	}
@@ -108,7 +108,7 @@ type (
 	Publish struct {
 		plain
 		Partition int
-		Lane      Lane
+		Purpose   Purpose
 		Messages  []Outgoing
 		Timeout   time.Duration
 	}
@@ -146,7 +146,7 @@ type GuardChange interface {
 	On(g *coherence.Guard, now coherence.Instant) (overrun bool)
 }
 
-// Changes to the guard. Each calls the method of its name.
+// Changes to the guard. Each calls the method of its name, and InvalidateL1 calls Invalidate.
 type (
 	// Apply is an event in the current epoch.
 	Apply struct {
@@ -155,8 +155,8 @@ type (
 		Seq, Complete uint64
 		Change        coherence.Change
 	}
-	// Strike is a change that has no position.
-	Strike struct {
+	// InvalidateL1 is a change that has no position.
+	InvalidateL1 struct {
 		plain
 		Partition int
 		Change    coherence.Change
@@ -185,8 +185,8 @@ func (e Apply) On(g *coherence.Guard, now coherence.Instant) bool {
 }
 
 // On implements [GuardChange].
-func (e Strike) On(g *coherence.Guard, now coherence.Instant) bool {
-	return g.Strike(e.Partition, e.Change, now)
+func (e InvalidateL1) On(g *coherence.Guard, now coherence.Instant) bool {
+	return g.Invalidate(e.Partition, e.Change, now)
 }
 
 // On implements [GuardChange].
@@ -226,7 +226,7 @@ type (
 		Change  coherence.Change
 		Request bool
 	}
-	// WantProof asks the instance's own follower for a [Vouch] at once.
+	// WantProof asks the instance's own follower for a [Prove] at once.
 	WantProof struct {
 		plain
 		Source string

@@ -36,9 +36,9 @@ func TestLogThatIsTooShortDropsL1(t *testing.T) {
 func TestMalformedMessageDropsL1OnlyIfItsFormatIsNewer(t *testing.T) {
 	s := opened(t)
 	s.storeMessage(s.cfg.Subjects.Requests(), []byte("nonsense"))
-	s.step().gives("log malformed message").givesNo("strike")
+	s.step().gives("log malformed message").givesNo("invalidate")
 	s.storeMessage(s.cfg.Subjects.Events(), []byte(`{"v":2}`))
-	s.step().gives("strike everything")
+	s.step().gives("invalidate everything")
 }
 
 func TestNewEpochStartsColdAndRetiresTheOld(t *testing.T) {
@@ -51,15 +51,15 @@ func TestNewEpochStartsColdAndRetiresTheOld(t *testing.T) {
 func TestEventFromAnotherEpochIsCommittedInThisOne(t *testing.T) {
 	s := opened(t)
 	ours := s.failOver()
-	stray := s.peerCommits("c:a")
+	other := s.peerCommits("c:a")
 	s.redis = ours
-	s.peerPublishes(stray).gives("strike c:a", "read head", "commit c:a").givesNo("reset")
+	s.peerPublishes(other).gives("invalidate c:a", "read head", "commit c:a").givesNo("reset")
 }
 
 func TestEventFromTheNextEpochIsNotCommittedAgain(t *testing.T) {
 	s := opened(t)
 	s.failOver()
-	s.peerPublishes(s.peerCommits("c:a")).gives("strike c:a", "read head", "reset").givesNo("commit")
+	s.peerPublishes(s.peerCommits("c:a")).gives("invalidate c:a", "read head", "reset").givesNo("commit")
 	s.wait(time.Second).givesNo("commit c:a")
 }
 
@@ -89,7 +89,7 @@ func TestCommitThatARetiredServerTookDoesNotCount(t *testing.T) {
 	s.hold("commit...")
 	s.step(invalidate(1, "c:a"))
 	s.peerRetiresTheEpoch()
-	s.release().gives("strike c:a", "publish request c:a", "done 1 queued")
+	s.release().gives("invalidate c:a", "publish request c:a", "done 1 queued")
 }
 
 func TestOwnEventThatNobodyHeardIsCommittedAgainAfterAFailover(t *testing.T) {
@@ -101,7 +101,7 @@ func TestOwnEventThatNobodyHeardIsCommittedAgainAfterAFailover(t *testing.T) {
 	s.wait(250*ms).gives("reset", "commit c:unheard").givesOne("commit")
 }
 
-func TestWhatWasConsumedBeforeAFailoverIsSettledByOneClear(t *testing.T) {
+func TestWhatWasConsumedBeforeAFailoverCostsOneClear(t *testing.T) {
 	s := withCommittedRequests(t)
 	s.failOver()
 	s.head(0) // The peer starts the epoch, knowing nothing of the stream.

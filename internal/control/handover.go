@@ -12,22 +12,22 @@ import (
 
 var errNoBus = errors.New("not configured")
 
-// handOver queues the debts that the stream may lack as requests, while Redis is
-// out of reach. An own debt stays until a later check has read the stream, so that
-// L2 is distrusted between the acknowledgement and hearing the request.
+// handOver queues pending invalidations in the stream as requests, while Redis is out of
+// reach. The instance's own stay pending until a later check has read the stream, so
+// that L2 is distrusted between the acknowledgement and hearing the request.
 type handOver struct {
-	// The first writes wait for the next publish, and the second for the debts below goal.
+	// The first writes wait for the next publish, and the second for the items below goal.
 	waiting, sending []*write
 	goal             uint64
 	pager
-	// Debts with serials below done are in the stream, and below trying on their way.
+	// Items with serials below done are in the stream, and below trying on their way.
 	done, trying uint64
 	// acked are the publishes that no check has followed yet.
 	acked []handedOver
 	// unheard holds their requests by sequence, until they come back. An
 	// acknowledgement alone does not show that the stream has kept one.
 	unheard map[uint64]coherence.Change
-	// requests are those on their way. outdated is set if the debts before them must go again.
+	// requests are those on their way. outdated is set if the items before them must go again.
 	requests []coherence.Change
 	outdated bool
 	// failedAt is the serial of the last failure. Only a caller or a later check tries again.
@@ -47,18 +47,18 @@ func (m *Machine) awaitHandOver(w *write, redisErr error) {
 	w.redisErr = redisErr
 }
 
-// unsent returns a partition's debts that may be on neither server.
-func (m *Machine) unsent(p *partition) []debt {
-	own, heard, done := p.ledger.own.debts, &p.ledger.heard, max(m.handOver.done, 1)
+// unsent returns a partition's pending invalidations that may be on neither server.
+func (m *Machine) unsent(p *partition) []pendingChange {
+	own, heard, done := p.pending.own.items, &p.pending.received, max(m.handOver.done, 1)
 	first := len(own)
 	for first > 0 && own[first-1].serial >= done {
 		first--
 	}
-	if heard.lastOrphan < done {
+	if heard.lastLostRequest < done {
 		return own[first:]
 	}
-	orphans := slices.DeleteFunc(slices.Clone(heard.debts), func(d debt) bool { return d.kind != orphan || d.serial < done })
-	return append(orphans, own[first:]...)
+	lost := slices.DeleteFunc(slices.Clone(heard.items), func(item pendingChange) bool { return item.kind != lostRequest || item.serial < done })
+	return append(lost, own[first:]...)
 }
 
 func (m *Machine) advanceHandOver() {
@@ -91,24 +91,24 @@ func (m *Machine) advanceHandOver() {
 		messages = append(messages, Outgoing{Subject: m.cfg.Subjects.Requests(), Data: data})
 	}
 	h.trying, h.requests, h.sentAt = below, requests, m.now
-	m.emit(Publish{Lane: ForHandOver, Messages: messages, Timeout: m.cfg.Timeout})
+	m.emit(Publish{Purpose: ForHandOver, Messages: messages, Timeout: m.cfg.Timeout})
 }
 
-// oldestUnsent returns a page of debts: all those with serials below one.
+// oldestUnsent returns a page of items: all those with serials below one.
 func (m *Machine) oldestUnsent() (changes []coherence.Change, below uint64) {
-	var debts []debt
+	var items []pendingChange
 	for _, p := range m.parts {
-		debts = append(debts, m.unsent(p)...)
+		items = append(items, m.unsent(p)...)
 	}
-	slices.SortFunc(debts, func(a, b debt) int { return cmp.Compare(a.serial, b.serial) })
+	slices.SortFunc(items, func(a, b pendingChange) int { return cmp.Compare(a.serial, b.serial) })
 	size := 0
-	for i, d := range debts {
-		if size += nameBytes(d.Change); i == 0 && m.handOver.hopeless(size) {
+	for i, item := range items {
+		if size += nameBytes(item.Change); i == 0 && m.handOver.tooLarge(size) {
 			return []coherence.Change{everything}, m.next()
 		} else if i > 0 && size > m.handOver.pageBytes() {
-			return changes, d.serial
+			return changes, item.serial
 		}
-		changes = append(changes, d.Change)
+		changes = append(changes, item.Change)
 	}
 	return changes, m.next()
 }
@@ -128,7 +128,7 @@ func (m *Machine) handOverAnswered(in Published) {
 		}
 	}
 	h.trying, h.requests, h.outdated = 0, nil, false
-	if len(h.acked) > maxSpans { // A debt may stay longer, and a request be applied twice.
+	if len(h.acked) > maxSpans { // An item may stay pending longer, and a request be applied twice.
 		for _, old := range h.acked[:maxSpans/2] {
 			for _, seq := range old.seqs {
 				delete(h.unheard, seq)
@@ -151,9 +151,9 @@ func (m *Machine) endHandOver(writes *[]*write, err error) {
 	*writes = nil
 }
 
-// hearBack reports whether a message is the instance's own request, and so has
+// takeOwnRequest reports whether a message is the instance's own request, and so has
 // been applied. After a rewind, another message may have its sequence.
-func (m *Machine) hearBack(msg Message) bool {
+func (m *Machine) takeOwnRequest(msg Message) bool {
 	own, ok := m.handOver.unheard[msg.Seq]
 	got, sent := msg.Request, own.Len()
 	own = nameforms.Expand(own)
@@ -164,7 +164,7 @@ func (m *Machine) hearBack(msg Message) bool {
 	return !m.stream.doubted && own.Len() == sent // Other forms of its names are new here too.
 }
 
-// forgetHandedOver drops the debts whose requests a check has since brought back.
+// forgetHandedOver drops the items whose requests a check has since brought back.
 func (m *Machine) forgetHandedOver(check uint64) {
 	h, below := &m.handOver, uint64(0)
 	for len(h.acked) > 0 && h.acked[0].ackedAt < check {
@@ -175,7 +175,7 @@ func (m *Machine) forgetHandedOver(check uint64) {
 		below, h.acked = h.acked[0].below, h.acked[1:]
 	}
 	for _, p := range m.parts {
-		m.forgive(&p.ledger.own, func(d *debt) bool { return d.serial < below })
+		m.removePending(&p.pending.own, func(item *pendingChange) bool { return item.serial < below })
 	}
 }
 
@@ -187,7 +187,7 @@ func (m *Machine) handOverAgain() {
 }
 
 func (in Published) step(m *Machine) {
-	switch in.Lane {
+	switch in.Purpose {
 	case ForHandOver:
 		m.handOverAnswered(in)
 	case ForMarker:

@@ -50,5 +50,5 @@ func TestRequestUnderTheSequenceOfALostOneOfOursIsApplied(t *testing.T) {
 	s := withQueuedRequest(t)
 	s.nats.rewind(len(s.nats.messages) - 1)
 	s.missRequests("c:b")
-	s.wait(time.Second).gives("strike c:b").gives("publish request c:a").givesOne("publish request")
+	s.wait(time.Second).gives("invalidate c:b").gives("publish request c:a").givesOne("publish request")
 }

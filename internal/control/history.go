@@ -23,7 +23,7 @@ type history struct {
 	// Only a head read changes epoch. Epochs have no order, so a late reply or
 	// event could otherwise bring back an old one.
 	epoch   coherence.Epoch
-	applied run
+	applied seqSet
 	// server is the replication id in the last head, or "-" if INFO is denied.
 	server  string
 	retired []retirement
@@ -67,7 +67,7 @@ func (m *Machine) adopt(p *partition, head keyspace.Head) {
 	if h.server = head.Server(); head.Epoch == before {
 		return
 	}
-	h.epoch, h.applied = head.Epoch, run{through: head.Seq}
+	h.epoch, h.applied = head.Epoch, seqSet{through: head.Seq}
 	p.lease.readAt, p.lease.gap, m.changed = 0, 0, true
 	m.emit(Reset{At: head.Position})
 	if before != 0 {
@@ -81,13 +81,13 @@ func (m *Machine) adopt(p *partition, head keyspace.Head) {
 		}
 	}
 	// The new epoch's own events are in its head already.
-	m.forgive(&p.ledger.heard, func(d *debt) bool { return d.kind == stray && d.epoch == head.Epoch })
+	m.removePending(&p.pending.received, func(item *pendingChange) bool { return item.kind == otherEpoch && item.epoch == head.Epoch })
 	m.progressInNewEpoch(p, head.Requests, moved)
 	// An old primary may have taken these after this epoch began, and nobody
 	// else has heard of them.
 	if unheard := p.outbox.restart(before, head.Epoch); moved {
 		for _, c := range unheard {
-			m.owe(p, c)
+			m.addOwnPending(p, c)
 		}
 	}
 }
@@ -110,12 +110,12 @@ func (m *Machine) apply(p *partition, e *bus.Event, streamSeq uint64) bool {
 	h := &p.history
 	switch {
 	case e.Epoch != h.epoch:
-		m.emit(Strike{Partition: p.index, Change: e.Change})
-		if d := (debt{Change: e.Change, kind: stray, first: streamSeq, last: streamSeq, epoch: e.Epoch}); !e.Relayed {
+		m.emit(InvalidateL1{Partition: p.index, Change: e.Change})
+		if item := (pendingChange{Change: e.Change, kind: otherEpoch, first: streamSeq, last: streamSeq, epoch: e.Epoch}); !e.Relayed {
 			if streamSeq == 0 {
-				d.first, d.last = m.stream.consumed.Seq+1, unplaced
+				item.first, item.last = m.stream.consumed.Seq+1, neverCovered
 			}
-			m.record(&p.ledger.heard, d)
+			m.addPending(&p.pending.received, item)
 		}
 		if p.down == nil {
 			m.want(&p.renewal.rounds)

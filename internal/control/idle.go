@@ -28,11 +28,11 @@ func (i *idleness) note(got keyspace.Renewed) {
 func (m *Machine) idle(p *partition) bool {
 	r, head := &p.renewal, &p.renewal.idle.head
 	// A short lease leaves no time for a second round trip.
-	if !r.idle.still || r.wanted > r.began || m.cfg.Strict || m.stream.cut || p.down != nil || len(p.ledger.heard.debts) > 0 {
+	if !r.idle.still || r.wanted > r.began || m.cfg.Strict || m.stream.cut || p.down != nil || len(p.pending.received.items) > 0 {
 		return false
 	}
-	mine, told := m.stream.consumed, head.Requests
-	further := mine.Seq > told.Seq || (mine.Seq == told.Seq && mine.Time > told.Time)
+	mine, reported := m.stream.consumed, head.Requests
+	further := mine.Seq > reported.Seq || (mine.Seq == reported.Seq && mine.Time > reported.Time)
 	return !further && !p.progress.wrong && p.progress.otherSince == 0 &&
 		m.Known(p.index).Position == head.Position && p.outbox.heard.through <= head.Published()
 }

@@ -36,7 +36,7 @@ type (
 		ID  CallID
 		Seq uint64
 	}
-	// Close gives the instance's own debts a last chance, and leaves the namespace.
+	// Close gives the instance's own pending invalidations a last chance, and leaves the namespace.
 	Close struct{ ID CallID }
 
 	// Invalidate commits a valid change or, failing that, queues it in the stream.
@@ -71,16 +71,16 @@ type (
 		ID     CallID
 		Source string
 	}
-	// Vouch is a follower's word that it has invalidated all that its source committed before AsOf.
-	Vouch struct {
+	// Prove says that the instance's follower has invalidated all that its source committed before AsOf.
+	Prove struct {
 		Source string
 		AsOf   coherence.Instant
 	}
 
 	// NeedLease says that a read has found no lease; see [Machine.LeaseWait].
 	NeedLease struct{}
-	// Recheck says that a read of L2 met a debt or, with Head, a head from another
-	// history; see [Machine.Rechecked].
+	// Recheck says that a read of L2 met a pending invalidation or, with Head, a head
+	// from another history; see [Machine.Rechecked].
 	Recheck struct {
 		Partition int
 		Head      bool
@@ -90,8 +90,8 @@ type (
 		Partition int
 		Err       error
 	}
-	// Overran reports a bound that the load has exceeded.
-	Overran struct{ Bound Bound }
+	// Overran reports a limit that the load has exceeded.
+	Overran struct{ Limit Limit }
 )
 
 // Origin is what an event says of its sender, for metrics and traces alone.
@@ -113,14 +113,14 @@ type (
 	// LogRead answers [ReadLog].
 	LogRead struct {
 		Partition int
-		Lane      Lane
+		Purpose   Purpose
 		Entries   []l2.Logged
 		Err       error
 	}
 	// Committed answers [Commit], with one result for each invalidation or an error.
 	Committed struct {
 		Partition int
-		Lane      Lane
+		Purpose   Purpose
 		Commits   []keyspace.Commit
 		Err       error
 	}
@@ -158,7 +158,7 @@ type (
 	// Published answers [Publish], with one sequence for each message or an error.
 	Published struct {
 		Partition int
-		Lane      Lane
+		Purpose   Purpose
 		Seqs      []uint64
 		Err       error
 	}

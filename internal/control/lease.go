@@ -37,7 +37,7 @@ func (m *Machine) leaseOf(p *partition) coherence.Lease {
 	}
 	l := coherence.Lease{L1: after(p.lease.markerAt, short), L2: after(from, length)}
 	// A head says nothing of the requests that a hole may have held.
-	if p.ledger.heard.holes == 0 {
+	if p.pending.received.holes == 0 {
 		l.L1 = max(l.L1, l.L2)
 	}
 	return l
@@ -72,7 +72,7 @@ func (m *Machine) publishLeases() {
 func (m *Machine) leaseFromHead(p *partition, asked coherence.Instant) {
 	l := &p.lease
 	l.readAt, l.interrupted, m.changed = asked, false, true
-	if asked > l.unprovenAt && p.ledger.heard.holes == 0 {
+	if asked > l.unprovenAt && p.pending.received.holes == 0 {
 		l.unprovenAt = 0
 	}
 }
@@ -86,7 +86,7 @@ func (m *Machine) leaseFromMarker(p *partition, asked coherence.Instant) {
 	// meanwhile. So it continues a lease then, and does not revive one.
 	if l.unprovenAt != 0 || (l.interrupted && m.now >= m.leaseOf(p).L1) {
 		l.unprovenAt = 0
-		m.emit(Strike{Partition: p.index, Change: everything})
+		m.emit(InvalidateL1{Partition: p.index, Change: everything})
 		m.dropped(p, why)
 	}
 	// Concurrent senders publish out of order, so a young gap means nothing.
@@ -101,8 +101,8 @@ func (m *Machine) leaseFromMarker(p *partition, asked coherence.Instant) {
 	l.markerAt, l.interrupted, m.changed = asked, false, true
 }
 
-// Patience is the longest that a read waits for the machine before it loads.
-func (m *Machine) Patience() time.Duration {
+// MaxWait is the longest that a read waits for the machine before it loads.
+func (m *Machine) MaxWait() time.Duration {
 	return min(max(m.cfg.MaxStaleness/4, m.redisTrip.usual, m.natsTrip.usual), m.cfg.Timeout)
 }
 
@@ -111,19 +111,19 @@ func (m *Machine) Patience() time.Duration {
 // must send [NeedLease] first.
 func (m *Machine) LeaseWait(partition int, l1 bool, now coherence.Instant) (until coherence.Instant, ask bool) {
 	p := m.parts[partition]
-	byHead := p.down == nil && (!l1 || p.ledger.heard.holes == 0)
+	byHead := p.down == nil && (!l1 || p.pending.received.holes == 0)
 	byMarker := p.down != nil && l1 && m.markersHelp() && m.stream.down == nil && !m.markers.failed
 	switch {
 	case m.stage != running || (!byHead && !byMarker):
 		return 0, false
 	case m.newLapse(p, now):
-		return now.Add(m.Patience()), true
+		return now.Add(m.MaxWait()), true
 	}
-	return p.lease.lapsedAt.Add(m.Patience()), false
+	return p.lease.lapsedAt.Add(m.MaxWait()), false
 }
 
 func (m *Machine) newLapse(p *partition, now coherence.Instant) bool {
-	return p.lease.lapsedAt == 0 || now.Sub(p.lease.lapsedAt) >= m.cfg.MaxStaleness+m.Patience()
+	return p.lease.lapsedAt == 0 || now.Sub(p.lease.lapsedAt) >= m.cfg.MaxStaleness+m.MaxWait()
 }
 
 // Every partition's wait starts now, so that a read of many keys waits once.

@@ -50,7 +50,7 @@ func TestLeaseLapsesWithoutEitherServer(t *testing.T) {
 	s.serves("c:a", neither)
 
 	s.redis.down = false
-	s.wait(250*ms).givesNo("reset", "strike", "apply")
+	s.wait(250*ms).givesNo("reset", "invalidate", "apply")
 	s.serves("c:a", bothTiers)
 }
 
@@ -72,7 +72,7 @@ func TestNoLeaseBeforeTheStreamIsRead(t *testing.T) {
 	s.wait(990*ms).gives("read messages [1]", "read head")
 	s.serves("c:a", neither)
 
-	s.release().gives("strike c:a", "leases...")
+	s.release().gives("invalidate c:a", "leases...")
 	s.serves("c:b", bothTiers)
 }
 

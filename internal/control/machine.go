@@ -1,26 +1,29 @@
 // Package control is the control plane of one instance, as a state machine. It
-// owns epochs, leases, catching up, requests, debts, markers and the Strict
-// registry. It has no I/O, clock, goroutine or lock, and the same inputs always
-// give the same effects, so a simulator can run whole fleets of it.
+// owns epochs, leases, catching up, requests, pending invalidations, markers and the
+// Strict registry. It has no I/O, clock, goroutine or lock, and the same inputs
+// always give the same effects, so a simulator can run whole fleets of it.
 //
 // A driver passes each [Input] to [Machine.Step] and performs the [Effect]s in
 // order. A step has two halves: the input's handler records what happened, and
 // then advance starts whatever the new state calls for. No part wakes another.
 //
+// An invalidation is pending while the instance knows of it and Redis may lack it.
+// L2 is not trusted for its names until it is committed.
+//
 // Read it in this order:
 //
-//	inputs.go, effects.go   what goes in and comes out
-//	renewal.go, lease.go    head reads, epochs, and the lease that they give
-//	idle.go                 head reads with nothing to report
-//	stream.go, messages.go  the stream's half of the lease
-//	progress.go             which requests are committed; nothing else decides that
-//	ledger.go, repay.go     what Redis may lack, and committing it
-//	writes.go, strict.go    the instance's own invalidations
-//	rejected.go             those that Redis will never take
-//	handover.go, markers.go doing without Redis
-//	republish.go            making up for NATS
-//	sources.go, vouch.go    how far a followed database's commits have come
-//	calls.go                Open, Sync and Close
+//	inputs.go, effects.go     what goes in and comes out
+//	renewal.go, lease.go      head reads, epochs, and the lease that they give
+//	idle.go                   head reads with nothing to report
+//	stream.go, messages.go    the stream's half of the lease
+//	progress.go               which requests are committed; nothing else decides that
+//	pending.go, drain.go      what Redis may lack, and committing it
+//	invalidate.go, strict.go  the instance's own invalidations
+//	rejected.go               those that Redis will never take
+//	handover.go, markers.go   doing without Redis
+//	republish.go              making up for NATS
+//	sources.go, proofs.go     how far a followed database's commits have come
+//	calls.go, close.go        Open, Sync and Close
 package control
 
 import (
@@ -77,7 +80,7 @@ type Machine struct {
 	effects []Effect
 	// wake is the earliest time for which something waits.
 	wake coherence.Instant
-	// changed is set when a lease, a breaker or a debt has, so that waiters look again.
+	// changed is set when a lease, a breaker or a pending list has, so that waiters look again.
 	changed bool
 
 	// serial orders what happens here more finely than the clock does.
@@ -87,8 +90,8 @@ type Machine struct {
 	// refusal is set while either server refuses this client's settings or format.
 	refusal error
 	counts  Counts
-	// overruns splits those in counts by bound.
-	overruns map[Bound]int64
+	// overruns splits those in counts by limit.
+	overruns map[Limit]int64
 	// clears counts the invalidations that became clears.
 	clears int64
 
@@ -128,8 +131,8 @@ type partition struct {
 	renewal  renewal
 	lease    lease
 	progress progress
-	ledger   ledger
-	repay    repay
+	pending  pendingSet
+	drain    drain
 	commits  commits
 	outbox   outbox
 	registry registry
@@ -139,7 +142,7 @@ type partition struct {
 func New(cfg Config) *Machine {
 	m := &Machine{cfg: cfg, rand: rand.New(rand.NewPCG(cfg.Seed, 0)), wake: coherence.Forever, state: Healthy}
 	m.writes.calls, m.acks.byEvent = make(map[CallID]*write), make(map[coherence.Position]*ackWait)
-	m.handOver.unheard, m.overruns = make(map[uint64]coherence.Change), make(map[Bound]int64)
+	m.handOver.unheard, m.overruns = make(map[uint64]coherence.Change), make(map[Limit]int64)
 	for i := range cfg.Partitions {
 		m.parts = append(m.parts, &partition{index: i})
 	}
@@ -196,7 +199,7 @@ func (m *Machine) advanceServers() {
 	for _, p := range m.parts {
 		m.advanceRenewal(p)
 		m.advanceCommits(p)
-		m.advanceRepay(p)
+		m.advanceDrain(p)
 		m.advanceOutbox(p)
 	}
 	m.advanceOps()

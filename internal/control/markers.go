@@ -100,7 +100,7 @@ func (m *Machine) advanceMarkers() {
 	if len(k.answering) == 0 && len(k.asks) > 0 && m.due(k.restUntil) {
 		k.answering, k.asks, k.restUntil = k.asks, nil, m.now.Add(m.cfg.Grace())
 		marker := Outgoing{Subject: m.cfg.Subjects.Events(), Data: (&bus.Event{Marker: m.cfg.Instance}).Payload()}
-		m.emit(Publish{Lane: ForMarker, Messages: []Outgoing{marker}, Timeout: min(m.cfg.Timeout, m.cfg.MaxStaleness/2)})
+		m.emit(Publish{Purpose: ForMarker, Messages: []Outgoing{marker}, Timeout: min(m.cfg.Timeout, m.cfg.MaxStaleness/2)})
 	}
 }
 
@@ -112,11 +112,11 @@ func (m *Machine) askMarker(gatherer string) {
 	case m.cfg.Instance:
 		k.asks = append(k.asks, "")
 	default:
-		patience := m.cfg.Interval() * 3 / 4
+		timeout := m.cfg.Interval() * 3 / 4
 		if k.lastTry || m.active(k.gatherer) {
-			patience = m.silence()
+			timeout = m.silence()
 		}
-		m.emit(AskMarker{Gatherer: gatherer, Timeout: min(patience, m.cfg.Timeout)})
+		m.emit(AskMarker{Gatherer: gatherer, Timeout: min(timeout, m.cfg.Timeout)})
 	}
 }
 

@@ -13,14 +13,14 @@ func onMarkers(t *testing.T) *script {
 	t.Helper()
 	s := opened(t)
 	s.redis.down = true
-	s.wait(time.Second).gives("publish marker").givesNo("strike")
+	s.wait(time.Second).gives("publish marker").givesNo("invalidate")
 	return s
 }
 
 func TestMarkersKeepL1WithoutRedis(t *testing.T) {
 	s := onMarkers(t)
 	for range 20 {
-		s.wait(50*ms).givesNo("strike", "apply")
+		s.wait(50*ms).givesNo("invalidate", "apply")
 		s.serves("c:a", onlyL1)
 	}
 	s.until("publish marker")
@@ -41,7 +41,7 @@ func TestMarkerCountsOnlyOnceTheStreamIsReadUpToIt(t *testing.T) {
 	s.release("read messages...")
 	s.wait(300 * ms)
 	s.serves("c:a", neither)
-	s.release().gives("strike c:a")
+	s.release().gives("invalidate c:a")
 }
 
 func TestMarkerAfterAnOutageOfNATSDropsL1(t *testing.T) {
@@ -49,7 +49,7 @@ func TestMarkerAfterAnOutageOfNATSDropsL1(t *testing.T) {
 	s.nats.down = true
 	s.wait(time.Second)
 	s.nats.down = false
-	s.wait(time.Second).gives("strike everything").givesOne("strike")
+	s.wait(time.Second).gives("invalidate everything").givesOne("invalidate")
 	s.serves("c:a", onlyL1)
 }
 

@@ -16,7 +16,7 @@ func (in Delivered) step(m *Machine) {
 	// The subscription may work while the stream's state cannot be had. A request holds all the same.
 	if s.consumed.Stream == 0 {
 		if m.stage == running {
-			m.takeUnplaced(in.Request, unconditional)
+			m.takeUnsequenced(in.Request, unconditional)
 		}
 		return
 	}
@@ -38,9 +38,9 @@ func (in Delivered) step(m *Machine) {
 		m.takeEvent(in.Event, 0)
 	// These may be in the stream as it is now. Instances would queue each other's copies again.
 	case reused || (s.timeless && in.Link == s.link):
-		m.takeUnplaced(in.Request, unconditional)
+		m.takeUnsequenced(in.Request, unconditional)
 	default:
-		m.takeUnplaced(in.Request, orphan)
+		m.takeUnsequenced(in.Request, lostRequest)
 	}
 	if s.phase == awaitingFeed && s.seen.through > before {
 		s.until = m.now.Add(liveWait)
@@ -68,7 +68,7 @@ func (m *Machine) take(msg Message) {
 		m.emit(Arrived{Origin: Origin{Trace: msg.Trace}, Change: msg.Request, Request: true})
 	}
 	m.stream.seen.add(msg.Seq)
-	m.stream.sight(sighting{msg.Seq, msg.Time})
+	m.stream.noteSeen(seqTime{msg.Seq, msg.Time})
 }
 
 func (m *Machine) takeEvent(e *bus.Event, streamSeq uint64) {
@@ -95,7 +95,7 @@ func (m *Machine) malformed(msg Message) {
 		return
 	}
 	for _, p := range m.parts {
-		m.emit(Strike{Partition: p.index, Change: everything})
+		m.emit(InvalidateL1{Partition: p.index, Change: everything})
 	}
 	m.counts.Drops++
 	m.warn("message in a newer format; dropping L1", attrs...)

@@ -69,7 +69,7 @@ func (s *script) askNATS(effect control.Effect) control.Input {
 		}
 		return read
 	case control.Publish:
-		published := control.Published{Partition: e.Partition, Lane: e.Lane, Err: err}
+		published := control.Published{Partition: e.Partition, Purpose: e.Purpose, Err: err}
 		size := 0
 		for _, m := range e.Messages {
 			size += len(m.Data)
@@ -120,7 +120,7 @@ func (s *script) peerRequests(requests ...string) outcome {
 
 func (s *script) peerPublishes(e bus.Event) outcome {
 	s.t.Helper()
-	s.storeMessage(s.cfg.Subjects.Events(), bus.Place(e.Position, e.Payload()))
+	s.storeMessage(s.cfg.Subjects.Events(), bus.EncodeEvent(e.Position, e.Payload()))
 	return s.step()
 }
 

@@ -13,22 +13,22 @@ import (
 func TestWithoutRedisAnInvalidationIsQueuedAndLaterCommitted(t *testing.T) {
 	s := opened(t)
 	s.redis.down = true
-	s.step(invalidate(1, "c:a")).gives("commit c:a", "strike c:a", "publish request c:a", "done 1 queued")
+	s.step(invalidate(1, "c:a")).gives("commit c:a", "invalidate c:a", "publish request c:a", "done 1 queued")
 	s.step(invalidate(2, "c:b")).gives("publish request c:b", "done 2 queued").givesNo("commit")
 	s.wait(time.Second).givesNo("publish request", "commit")
 
 	s.redis.down = false
 	s.wait(250 * ms).gives("commit c:a c:b").givesOne("commit")
 	s.serves("c:a", bothTiers)
-	equal(t, "debts", s.m.Status().Pending, 0)
+	equal(t, "pending", s.m.Status().Pending, 0)
 }
 
-func TestQueuedInvalidationIsInDoubtBeforeItIsHeardBack(t *testing.T) {
+func TestQueuedInvalidationIsPendingBeforeItIsHeardBack(t *testing.T) {
 	s := opened(t)
 	s.redis.down, s.nats.feedLost = true, true
 	s.hold("check stream")
 	s.step(invalidate(1, "c:a")).gives("done 1 queued")
-	equal(t, "in doubt", s.m.Doubts(0).Touch("c:a", nil, s.head(0).Requests), true)
+	equal(t, "pending", s.m.PendingNames(0).Affects("c:a", nil, s.head(0).Requests), true)
 }
 
 func TestInvalidationThatReachedNeitherServerIsRetried(t *testing.T) {
@@ -39,7 +39,7 @@ func TestInvalidationThatReachedNeitherServerIsRetried(t *testing.T) {
 		t.Run(retry, func(t *testing.T) {
 			s := opened(t)
 			s.redis.down, s.nats.down = true, true
-			s.step(invalidate(1, "c:a")).gives("strike c:a", "done 1: unavailable")
+			s.step(invalidate(1, "c:a")).gives("invalidate c:a", "done 1: unavailable")
 			s.wait(time.Second)
 			recovery(s)
 			s.wait(time.Second).givesOne(retry)
@@ -56,7 +56,7 @@ func TestRequestIsQueuedAgainInANewStream(t *testing.T) {
 	s.wait(250 * ms).gives("publish request c:a")
 }
 
-func TestDebtsAreBoundedAndNoneIsLost(t *testing.T) {
+func TestPendingInvalidationsAreBoundedAndNoneIsLost(t *testing.T) {
 	s := opened(t, withoutNATS)
 	s.redis.down = true
 	var many coherence.Change
@@ -68,7 +68,7 @@ func TestDebtsAreBoundedAndNoneIsLost(t *testing.T) {
 
 	s.redis.down = false
 	s.wait(250 * ms).gives("commit everything").givesOne("commit")
-	equal(t, "debts after paying", s.m.Status().Pending, 0)
+	equal(t, "pending after the drain", s.m.Status().Pending, 0)
 }
 
 func TestOwnEventIsPublishedAgainThoughRedisHasGone(t *testing.T) {

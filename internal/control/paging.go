@@ -23,8 +23,8 @@ type pager struct {
 
 func (g *pager) pageBytes() int { return maxPageBytes >> g.halvings }
 
-// hopeless reports whether something that cannot be split is too large even to try.
-func (g *pager) hopeless(size int) bool { return g.halvings == maxHalvings && size > minPageBytes }
+// tooLarge reports whether something that cannot be split is too large even to try.
+func (g *pager) tooLarge(size int) bool { return g.halvings == maxHalvings && size > minPageBytes }
 
 // answered narrows the page after a timeout, and widens it after a prompt success.
 func (g *pager) answered(now coherence.Instant, timeout time.Duration, err error) {
@@ -59,7 +59,7 @@ func (s *stream) fitRequests(requests []coherence.Change) (fitting []coherence.C
 // position, so it cannot be split. Those who have it from the log ignore this.
 func asClear(pos coherence.Position, payload []byte) []byte {
 	e, _ := bus.ParsePayload(payload) // One that cannot be read is a clear too.
-	return bus.Place(pos, (&bus.Event{Change: everything, Relayed: e.Relayed, Ack: e.Ack}).Payload())
+	return bus.EncodeEvent(pos, (&bus.Event{Change: everything, Relayed: e.Relayed, Ack: e.Ack}).Payload())
 }
 
 func nameBytes(c coherence.Change) (n int) {

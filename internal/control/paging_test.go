@@ -64,6 +64,6 @@ func TestOwnQueuedRequestComesBackWithItsOtherForm(t *testing.T) {
 	s := opened(t)
 	s.redis.down = true
 	s.wait(time.Second)
-	s.step(invalidate(1, "c:caf\u00e9")).gives("strike c:caf\u00e9 c:cafe\u0301")
+	s.step(invalidate(1, "c:caf\u00e9")).gives("invalidate c:caf\u00e9 c:cafe\u0301")
 	s.wait(2 * time.Second).givesNo("publish request")
 }

@@ -34,7 +34,7 @@ func TestNoIOClockGoroutineOrGlobalRandomness(t *testing.T) {
 			module + "internal/nameforms": "Expand",
 			module + "internal/split":     ".*",
 			module + "internal/follow":    "Source",
-			module + "bus":                "EncodeRequest|Err.*|Event|Parse.*|Place|Subjects",
+			module + "bus":                "EncodeRequest|Err.*|Event|Parse.*|EncodeEvent|Subjects",
 			module + "l2":                 "Logged",
 			module + "internal/keyspace":  "Commit|Committed|Err.*|Head|Invalidation|Known|Progress|Proof|Registry|Rejected|Renewal|Renewed|Skipped",
 		},

@@ -93,8 +93,8 @@ func (s *script) peerRenews(r keyspace.Renewal) keyspace.Renewed {
 // peerRegisters gives another Strict instance a new lease.
 func (s *script) peerRegisters(name string) { s.peerRenews(keyspace.Renewal{Instance: name}) }
 
-// peerVouches tells Redis that all the requests in the stream are committed.
-func (s *script) peerVouches() {
+// peerReportsProgress tells Redis that all the requests in the stream are committed.
+func (s *script) peerReportsProgress() {
 	s.t.Helper()
 	head := s.head(0)
 	s.peerRenews(keyspace.Renewal{Known: keyspace.Known{Position: head.Position}, Requests: s.nats.end(), Replaces: &head.Requests.Stream})

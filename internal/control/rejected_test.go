@@ -99,7 +99,7 @@ func TestServerThatIsNotReadyClearsNothing(t *testing.T) {
 func TestRejectedClearIsAnOutageThatLosesNothing(t *testing.T) {
 	s := opened(t, withoutNATS)
 	s.failCommits(func(string) error { return reply("NOPERM this user may not run XADD") })
-	s.step(invalidate(1, "c:a")).gives("commit everything", "strike c:a", "done 1: unavailable")
+	s.step(invalidate(1, "c:a")).gives("commit everything", "invalidate c:a", "done 1: unavailable")
 	s.wait(2 * time.Second)
 	s.serves("c:a", onlyL1)
 	s.redis.fault = nil

@@ -26,8 +26,8 @@ type renewal struct {
 	replaying *coherence.Position
 	// lag counts the events that the last round replayed.
 	lag uint64
-	// condemned is a retired epoch that the server has kept for too long.
-	condemned coherence.Epoch
+	// toReplace is a retired epoch that the server has kept for too long.
+	toReplace coherence.Epoch
 	clock     serverClock
 	idle      idleness
 }
@@ -55,18 +55,18 @@ func (m *Machine) advanceRenewal(p *partition) {
 		} else if r.replaying == nil {
 			// The log is bounded by bytes, so one read can take all that is missing.
 			r.replaying = new(r.got.Head.Position)
-			m.emit(ReadLog{Partition: p.index, Lane: ForRenewal, First: next, Last: r.got.Head.Seq})
+			m.emit(ReadLog{Partition: p.index, Purpose: ForRenewal, First: next, Last: r.got.Head.Seq})
 		}
 	}
 	if r.phase != resting || !m.begin(&r.rounds, m.pace(m.stream.cut)) {
 		return
 	}
 	r.phase, r.idle.confirms = readingHead, 0
-	ask := keyspace.Renewal{Known: m.Known(p.index), EndEpoch: r.condemned, Published: p.outbox.heard.through, Overdue: m.opPatience()}
+	ask := keyspace.Renewal{Known: m.Known(p.index), EndEpoch: r.toReplace, Published: p.outbox.heard.through, Overdue: m.maxOpTime()}
 	// A replaced primary must not learn of progress past its own retirement, or
 	// an instance that starts on it would skip the announcement.
 	if p.history.retiredAt(p.history.epoch) == 0 {
-		ask.Requests, ask.Replaces = m.vouch(p)
+		ask.Requests, ask.Replaces = m.progressToReport(p)
 	}
 	if m.cfg.Strict {
 		ask.Instance, ask.Complete, ask.Lapsed = m.cfg.Instance, m.completeRegistry(p), m.takeLapsed(p)
@@ -104,7 +104,7 @@ func (in HeadRead) step(m *Machine) {
 	case m.refusal != nil:
 		m.renewalFailed(p, m.refusal, false)
 	case retiredAt != 0 && m.now.Sub(retiredAt) > RetiredFor:
-		r.condemned = in.Head.Epoch
+		r.toReplace = in.Head.Epoch
 		m.renewalFailed(p, errRetired, true)
 	case retiredAt != 0:
 		m.renewalFailed(p, errRetired, retiredAt >= r.askedAt)
@@ -122,7 +122,7 @@ func (in HeadRead) step(m *Machine) {
 
 func (in LogRead) step(m *Machine) {
 	p := m.parts[in.Partition]
-	if in.Lane == ForRepublishing {
+	if in.Purpose == ForRepublishing {
 		m.republishLogged(p, in)
 		return
 	}
@@ -154,7 +154,7 @@ func (in LogRead) step(m *Machine) {
 		m.receive(p, &e, 0)
 		m.counts.Replayed++
 		r.lag++
-		p.outbox.overdue = p.outbox.overdue || r.got.Now.Sub(entry.At) >= m.busPatience()
+		p.outbox.overdue = p.outbox.overdue || r.got.Now.Sub(entry.At) >= m.maxBusDelay()
 	}
 	if p.history.applied.through < head.Seq {
 		m.skipEvents(p, head.Seq, "the log does not reach back far enough")

@@ -23,7 +23,7 @@ const (
 // sender died or NATS was down. Readers without Redis depend on that.
 type outbox struct {
 	// heard holds the events of the current epoch that the stream is known to have.
-	heard run
+	heard seqSet
 	epoch coherence.Epoch
 	// own are this instance's events until they are heard back, so that they can
 	// be sent again even if Redis has gone. forgot is the highest that left unheard.
@@ -42,7 +42,7 @@ type outbox struct {
 	// missing is in the stream and not yet read. It is zero until one is asked for.
 	check uint64
 
-	// busy is set while a call is in flight. It carries these, and settles the epoch up to through.
+	// busy is set while a call is in flight. It carries these, and covers the epoch up to through.
 	busy      bool
 	announced int
 	sending   []coherence.Position
@@ -60,7 +60,7 @@ type ownEvent struct {
 // post publishes a committed event without waiting. The log makes it durable.
 func (m *Machine) post(p *partition, e ownEvent) {
 	if m.cfg.NATS {
-		m.emit(Post{Subject: m.cfg.Subjects.Events(), Data: bus.Place(e.Position, e.payload)})
+		m.emit(Post{Subject: m.cfg.Subjects.Events(), Data: bus.EncodeEvent(e.Position, e.payload)})
 	}
 	o := &p.outbox
 	o.own, o.bytes = append(o.own, e), o.bytes+len(e.payload)
@@ -111,14 +111,14 @@ func (o *outbox) restart(old, epoch coherence.Epoch) []coherence.Change {
 			unheard = append(unheard, e.change)
 		}
 	}
-	o.epoch, o.heard, o.forgot, o.head, o.horizon = epoch, run{}, 0, 0, 0
+	o.epoch, o.heard, o.forgot, o.head, o.horizon = epoch, seqSet{}, 0, 0, 0
 	return split.Chunks(unheard...)
 }
 
 func (m *Machine) announce(p *partition, retired coherence.Epoch) {
 	// With NATS down for that many epochs, the oldest matter most.
 	if o := &p.outbox; m.cfg.NATS && len(o.announcements) < maxRetired {
-		data := bus.Place(coherence.Position{Partition: p.index, Epoch: p.history.epoch}, (&bus.Event{Retired: retired}).Payload())
+		data := bus.EncodeEvent(coherence.Position{Partition: p.index, Epoch: p.history.epoch}, (&bus.Event{Retired: retired}).Payload())
 		o.announcements = append(o.announcements, Outgoing{m.cfg.Subjects.Events(), fmt.Sprintf("%d.%v.retired", p.index, retired), data})
 	}
 }
@@ -129,8 +129,8 @@ func (m *Machine) lookForUnpublished(p *partition, head keyspace.Head) {
 	p.outbox.prune()
 }
 
-// busPatience is how long an event may take from its commit to this instance.
-func (m *Machine) busPatience() time.Duration {
+// maxBusDelay is how long an event may take from its commit to this instance.
+func (m *Machine) maxBusDelay() time.Duration {
 	return m.cfg.Grace() + m.natsTrip.usual + m.redisTrip.usual/2
 }
 
@@ -146,7 +146,7 @@ func (m *Machine) advanceOutbox(p *partition) {
 	if !logged {
 		o.overdue = false
 	}
-	late := (logged && (o.overdue || m.due(o.since.Add(m.busPatience())))) || (len(o.own) > 0 && m.due(o.own[0].at.Add(m.busPatience())))
+	late := (logged && (o.overdue || m.due(o.since.Add(m.maxBusDelay())))) || (len(o.own) > 0 && m.due(o.own[0].at.Add(m.maxBusDelay())))
 	switch {
 	case s.down != nil:
 	case len(o.announcements) > 0 && o.check < s.caughtUp:
@@ -160,10 +160,10 @@ func (m *Machine) advanceOutbox(p *partition) {
 		o.check = m.next()
 		m.want(&s.rounds)
 	case o.check > s.caughtUp:
-	case len(o.own) > 0 && m.now.Sub(o.own[0].at) >= m.busPatience():
+	case len(o.own) > 0 && m.now.Sub(o.own[0].at) >= m.maxBusDelay():
 		var events []l2.Logged
 		for _, e := range o.own {
-			if m.now.Sub(e.at) >= m.busPatience() {
+			if m.now.Sub(e.at) >= m.maxBusDelay() {
 				events = append(events, l2.Logged{Position: e.Position, Payload: e.payload})
 			}
 		}
@@ -171,7 +171,7 @@ func (m *Machine) advanceOutbox(p *partition) {
 		m.republish(p, events)
 	default:
 		o.busy, o.through = true, coherence.Position{Epoch: o.epoch, Seq: min(o.horizon, o.heard.through+republishPage)}
-		m.emit(ReadLog{Partition: p.index, Lane: ForRepublishing, First: o.heard.through + 1, Last: o.through.Seq})
+		m.emit(ReadLog{Partition: p.index, Purpose: ForRepublishing, First: o.heard.through + 1, Last: o.through.Seq})
 	}
 }
 
@@ -195,8 +195,8 @@ func (m *Machine) republish(p *partition, events []l2.Logged) {
 		if o.wasHeard(e.Position) {
 			continue
 		}
-		data := bus.Place(e.Position, e.Payload)
-		if !m.stream.fits(data) || o.hopeless(len(data)) {
+		data := bus.EncodeEvent(e.Position, e.Payload)
+		if !m.stream.fits(data) || o.tooLarge(len(data)) {
 			data = asClear(e.Position, e.Payload)
 		}
 		if size += len(data); size > o.pageBytes() && len(messages) > 0 {
@@ -215,7 +215,7 @@ func (m *Machine) publish(p *partition, messages []Outgoing) {
 		return
 	}
 	p.outbox.sentAt = m.now
-	m.emit(Publish{Partition: p.index, Lane: ForRepublishing, Messages: messages, Timeout: m.cfg.Timeout})
+	m.emit(Publish{Partition: p.index, Purpose: ForRepublishing, Messages: messages, Timeout: m.cfg.Timeout})
 }
 
 func (m *Machine) republished(p *partition, err error) {

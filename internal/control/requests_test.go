@@ -7,22 +7,22 @@ import (
 	"github.com/knell/knell/internal/control"
 )
 
-func TestRequestPutsOnlyItsNamesInDoubtUntilItIsCommitted(t *testing.T) {
+func TestRequestAffectsOnlyItsNamesUntilItIsCommitted(t *testing.T) {
 	s := opened(t)
-	s.peerRequests("c:a #red").gives("strike c:a #red").givesNo("commit")
+	s.peerRequests("c:a #red").gives("invalidate c:a #red").givesNo("commit")
 	s.serves("c:a", onlyL1)
 	s.serves("c:b", bothTiers)
 
 	// A read that began before the commit may have been answered before it too.
-	doubts, before := s.m.Doubts(0), s.head(0).Requests
+	pending, before := s.m.PendingNames(0), s.head(0).Requests
 	s.step(control.Assigned{ID: 1, Seq: 1}).gives("commit c:a #red", "done 1")
 	s.serves("c:a", bothTiers)
 	after, elsewhere := s.head(0).Requests, s.head(0).Requests
 	elsewhere.Stream++
 	red := []string{"red"}
-	equal(t, "a reply from before is in doubt", doubts.Touch("c:b", red, before), true)
-	equal(t, "one from after", doubts.Touch("c:b", red, after), false)
-	equal(t, "one about another stream", doubts.Touch("c:b", red, elsewhere), true)
+	equal(t, "a reply from before is affected", pending.Affects("c:b", red, before), true)
+	equal(t, "one from after", pending.Affects("c:b", red, after), false)
+	equal(t, "one about another stream", pending.Affects("c:b", red, elsewhere), true)
 }
 
 func TestAnyInstanceCommitsAnOverdueRequest(t *testing.T) {
@@ -32,7 +32,7 @@ func TestAnyInstanceCommitsAnOverdueRequest(t *testing.T) {
 	s.hasProgress(1)
 }
 
-func TestProgressStopsAtTheFirstDebt(t *testing.T) {
+func TestProgressStopsAtTheFirstPendingRequest(t *testing.T) {
 	s := opened(t)
 	s.peerPublishes(s.peerCommits("c:x"))
 	s.peerRequests("c:a")
@@ -63,15 +63,15 @@ func withHole(t *testing.T) *script {
 	return s
 }
 
-func TestHoleThatAnotherVouchesForCostsNothing(t *testing.T) {
+func TestHoleThatAnotherHasReadCostsNothing(t *testing.T) {
 	s := withHole(t)
 	s.peerCommits("c:a")
-	s.peerVouches()
-	s.wait(time.Second).gives("apply c:a").givesNo("commit", "strike", "apply everything")
+	s.peerReportsProgress()
+	s.wait(time.Second).gives("apply c:a").givesNo("commit", "invalidate", "apply everything")
 	s.serves("c:b", bothTiers)
 }
 
-func TestHoleThatNobodyVouchesForClearsBothTiers(t *testing.T) {
+func TestHoleThatNobodyHasReadClearsBothTiers(t *testing.T) {
 	s := withHole(t)
 	s.until("commit everything").gives("apply everything").takes(500*ms, time.Second)
 	s.serves("c:a", bothTiers)
@@ -80,7 +80,7 @@ func TestHoleThatNobodyVouchesForClearsBothTiers(t *testing.T) {
 func TestHoleInAReplacedStreamKillsL1(t *testing.T) {
 	s := withHole(t)
 	s.replaceStream()
-	s.wait(250*ms).gives("strike everything", "commit everything")
+	s.wait(250*ms).gives("invalidate everything", "commit everything")
 }
 
 func TestRequestUnderAReusedSequenceHoldsThoughNATSGoesAway(t *testing.T) {
@@ -93,7 +93,7 @@ func TestRequestUnderAReusedSequenceHoldsThoughNATSGoesAway(t *testing.T) {
 			s.nats.messages = s.nats.messages[:2]
 			s.storeMessage(s.cfg.Subjects.Requests(), request("c:a"))
 			fault(&s.nats)
-			s.step().gives("strike c:a", "commit c:a")
+			s.step().gives("invalidate c:a", "commit c:a")
 		})
 	}
 }

@@ -9,31 +9,31 @@ import (
 
 // Each of these is a run that model/rewinds.pml finds once a mechanism is removed.
 
-func TestProgressFromAfterARewindDoesNotSettleALostRequest(t *testing.T) {
+func TestProgressFromAfterARewindDoesNotCoverALostRequest(t *testing.T) {
 	s := withCommittedRequests(t)
-	s.peerRequests("c:a").gives("strike c:a")
+	s.peerRequests("c:a").gives("invalidate c:a")
 
-	// The peer never saw that request, and vouches for another under its sequence.
+	// The peer never saw that request, and reports progress for another under its sequence.
 	s.nats.down = true
 	s.nats.rewind(3)
 	s.peerRequests("c:b")
 	s.peerCommits("c:b")
-	s.peerVouches()
+	s.peerReportsProgress()
 	s.wait(time.Second).gives("commit c:a")
 }
 
-func TestProgressFromAheadOfTheFeedSettlesOnceTheFeedIsThere(t *testing.T) {
+func TestProgressFromAheadOfTheFeedCountsOnceTheFeedIsThere(t *testing.T) {
 	s := withCommittedRequests(t)
 	s.until("check stream")
 	s.peerRequests("c:a")
 	s.missRequests("c:b")
-	s.peerVouches()
+	s.peerReportsProgress()
 	s.hold("check stream")
 	s.step(control.RedisFailed{Err: errDown}).gives("read head")
 	s.serves("c:a", bothTiers)
 
 	s.release().givesNo("commit")
-	equal(t, "debts", s.m.Status().Pending, 0)
+	equal(t, "pending", s.m.Status().Pending, 0)
 }
 
 func TestRewindDuringADoubtIsNoticed(t *testing.T) {
@@ -60,7 +60,7 @@ func TestAnswerFromBeforeARewindDoesNotHideARequest(t *testing.T) {
 	s.missRequests("c:a")
 	s.peerRequests("c:b")
 	s.release()
-	s.wait(time.Second).gives("strike c:a")
+	s.wait(time.Second).gives("invalidate c:a")
 }
 
 func TestLiveMessageFromBeforeARewindDoesNotHideARequest(t *testing.T) {
@@ -73,7 +73,7 @@ func TestLiveMessageFromBeforeARewindDoesNotHideARequest(t *testing.T) {
 	s.step(late)
 	s.missRequests("c:a")
 	s.peerRequests("c:b")
-	s.wait(time.Second).gives("strike c:a")
+	s.wait(time.Second).gives("invalidate c:a")
 }
 
 func TestRewindJustAsACheckBeginsIsNoticed(t *testing.T) {
@@ -88,7 +88,7 @@ func TestRewindJustAsACheckBeginsIsNoticed(t *testing.T) {
 	s.release()
 	s.missRequests("c:a")
 	s.peerRequests("c:b")
-	s.wait(time.Second).gives("strike c:a")
+	s.wait(time.Second).gives("invalidate c:a")
 }
 
 func TestRequestUnderAReusedSequenceHoldsThoughALaterMessageCameFirst(t *testing.T) {
@@ -97,5 +97,5 @@ func TestRequestUnderAReusedSequenceHoldsThoughALaterMessageCameFirst(t *testing
 	s.missRequests("c:a")
 	s.hold("check stream")
 	s.peerRequests("c:b")
-	s.step(control.Delivered{Message: s.nats.messages[2], Link: s.nats.link}).gives("strike c:a", "commit c:a")
+	s.step(control.Delivered{Message: s.nats.messages[2], Link: s.nats.link}).gives("invalidate c:a", "commit c:a")
 }

@@ -13,7 +13,7 @@ func withCommittedRequests(t *testing.T) *script {
 	t.Helper()
 	s := opened(t)
 	s.missRequests("c:1", "c:2", "c:3")
-	s.peerVouches()
+	s.peerReportsProgress()
 	s.wait(time.Second).givesNo("commit")
 	s.hasProgress(3)
 	return s
@@ -23,7 +23,7 @@ func TestRewindIsNoticedFromAShorterStream(t *testing.T) {
 	s := withCommittedRequests(t)
 	s.nats.messages = s.nats.messages[:1] // Without a reconnect.
 	s.missRequests("c:a")
-	s.wait(time.Second).gives("strike c:a", "commit c:a").givesNo("strike everything", "commit everything")
+	s.wait(time.Second).gives("invalidate c:a", "commit c:a").givesNo("invalidate everything", "commit everything")
 	s.serves("c:a", bothTiers)
 }
 
@@ -31,9 +31,9 @@ func TestRewindIsNoticedWhenTheStreamHasGrownBack(t *testing.T) {
 	s := withCommittedRequests(t)
 	s.nats.rewind(1)
 	s.missRequests("c:a", "c:b", "c:c")
-	s.wait(time.Second).gives("strike c:a").gives("strike c:b").gives("strike c:c").givesNo("strike c:1")
+	s.wait(time.Second).gives("invalidate c:a").gives("invalidate c:b").gives("invalidate c:c").givesNo("invalidate c:1")
 	s.serves("c:a", bothTiers)
-	equal(t, "debts", s.m.Status().Pending, 0)
+	equal(t, "pending", s.m.Status().Pending, 0)
 }
 
 // A stream on another server of a cluster restarts without a reconnect.
@@ -41,13 +41,13 @@ func TestRewindIsNoticedFromALiveMessageUnderAKnownSequence(t *testing.T) {
 	s := withCommittedRequests(t)
 	s.nats.messages = s.nats.messages[:2]
 	s.peerRequests("c:a").gives("check stream")
-	s.wait(10*ms).gives("strike c:a", "commit c:a")
+	s.wait(10*ms).gives("invalidate c:a", "commit c:a")
 }
 
 func TestNewInstanceDoesNotTrustProgressFromBeforeARewind(t *testing.T) {
 	s := unopened(t)
 	s.missRequests("c:1", "c:2", "c:3")
-	s.peerVouches()
+	s.peerReportsProgress()
 	s.nats.rewind(1)
 	s.missRequests("c:a")
 
@@ -65,7 +65,7 @@ func TestProgressIsTakenBackAfterARewind(t *testing.T) {
 func TestRequestThatARewindLostIsStillCommitted(t *testing.T) {
 	s := withCommittedRequests(t)
 	s.redis.down = true
-	s.peerRequests("c:a").gives("strike c:a")
+	s.peerRequests("c:a").gives("invalidate c:a")
 	s.nats.rewind(3)
 	s.wait(time.Second)
 
@@ -76,7 +76,7 @@ func TestRequestThatARewindLostIsStillCommitted(t *testing.T) {
 func TestReconnectAloneCostsOneRead(t *testing.T) {
 	s := withCommittedRequests(t)
 	s.nats.rewind(3)
-	s.wait(time.Second).givesOne("read messages").givesNo("strike", "commit")
+	s.wait(time.Second).givesOne("read messages").givesNo("invalidate", "commit")
 }
 
 func TestLongStreamIsNotReadAgain(t *testing.T) {
@@ -89,12 +89,12 @@ func TestLongStreamIsNotReadAgain(t *testing.T) {
 			for i := range 16_000 {
 				s.missRequests(fmt.Sprint("c:", i))
 			}
-			s.peerVouches()
+			s.peerReportsProgress()
 			s.wait(time.Second)
 
 			fault(&s.nats)
 			for range 20 {
-				s.wait(50*ms).givesNo("read messages", "strike", "commit")
+				s.wait(50*ms).givesNo("read messages", "invalidate", "commit")
 				s.serves("c:a", bothTiers)
 			}
 		})

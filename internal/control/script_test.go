@@ -252,13 +252,13 @@ const (
 	bothTiers tiers = "both tiers"
 )
 
-// serves wants a key to be readable from these tiers, as far as leases and debts go.
+// serves wants a key to be readable from these tiers, as far as leases and pending invalidations go.
 func (s *script) serves(key string, want tiers) {
 	s.t.Helper()
 	p := coherence.PartitionOf(key, s.cfg.Partitions)
 	l1, l2 := s.left(p)
 	got := neither
-	switch trusted := l2 > 0 && s.m.Failure(p) == nil && !s.m.Doubts(p).Touch(key, nil, s.head(p).Requests); {
+	switch trusted := l2 > 0 && s.m.Failure(p) == nil && !s.m.PendingNames(p).Affects(key, nil, s.head(p).Requests); {
 	case l1 > 0 && trusted:
 		got = bothTiers
 	case l1 > 0:

@@ -14,7 +14,7 @@ import (
 // A follower turns a database's commits into invalidations. A proof is a time before
 // which it has done so for every commit. This file is the readers' half: they ask
 // both servers for proofs, and act on one once they have caught up with that server
-// since. vouch.go is the follower's half.
+// since. proofs.go is the follower's half.
 //
 // No clocks of different hosts are compared. Through Redis a proof is a time on
 // Redis's clock, and through NATS a time from the arrival of the question.
@@ -47,7 +47,7 @@ type source struct {
 	stored int64
 	calls  []sourceCall
 
-	vouching
+	proving
 }
 
 // inquiry asks one server for proofs.
@@ -102,7 +102,7 @@ func (m *Machine) addSource(name string) *source {
 		return s
 	}
 	m.sources = slices.DeleteFunc(m.sources, func(s *source) bool {
-		return s.until < m.now && len(s.calls) == 0 && s.vouchedAt == 0 && !s.redis.busy && !s.nats.busy
+		return s.until < m.now && len(s.calls) == 0 && s.provedAt == 0 && !s.redis.busy && !s.nats.busy
 	})
 	if len(m.sources) == MaxSources {
 		return nil
@@ -163,7 +163,7 @@ func (m *Machine) advanceSources() {
 		return
 	}
 	for _, s := range m.sources {
-		m.advanceVouching(s)
+		m.advanceProving(s)
 		asOf := max(s.redis.heard.take(m.caughtUpWithRedis), s.nats.heard.take(m.caughtUpWithStream))
 		if alone {
 			asOf = s.inRedis
@@ -257,7 +257,7 @@ func (m *Machine) caughtUpWithRedis(pr proof) bool {
 
 func (m *Machine) caughtUpWithStream(pr proof) bool {
 	behind := func(p *partition) bool {
-		byHead := p.renewedSince(pr.serial) && m.stream.caughtUp > pr.serial && p.ledger.heard.holes == 0
+		byHead := p.renewedSince(pr.serial) && m.stream.caughtUp > pr.serial && p.pending.received.holes == 0
 		return !byHead && (m.markers.finished < pr.serial || p.lease.markerAt < pr.at)
 	}
 	return !slices.ContainsFunc(m.parts, behind) || m.outlived(pr)

@@ -69,7 +69,7 @@ func TestFollowerWritesNoProofWhileRedisLacksItsInvalidation(t *testing.T) {
 	s.redis.down = true
 	s.step(invalidate(1, "c:a")).gives("done 1 queued")
 	s.wait(ms)
-	s.step(control.Vouch{Source: "main", AsOf: s.now})
+	s.step(control.Prove{Source: "main", AsOf: s.now})
 	s.step(control.ProofAsked{Source: "main", Reply: "inbox"}).gives("post -1 to inbox")
 	s.redis.down = false
 	s.hold("commit...")
@@ -82,7 +82,7 @@ func TestFollowerTellsNoProofWhileTheStreamLacksItsEvent(t *testing.T) {
 	s.nats.down = true
 	s.step(invalidate(1, "c:a")).gives("done 1")
 	s.nats.down = false
-	s.step(control.Vouch{Source: "main", AsOf: s.now}).gives("write proof")
+	s.step(control.Prove{Source: "main", AsOf: s.now}).gives("write proof")
 	s.step(control.ProofAsked{Source: "main", Reply: "inbox"}).givesNo("post")
 	s.until("publish event c:a")
 	s.step(control.ProofAsked{Source: "main", Reply: "inbox"}).gives("post -...")
@@ -90,11 +90,11 @@ func TestFollowerTellsNoProofWhileTheStreamLacksItsEvent(t *testing.T) {
 
 func TestHurriedQuestionWaitsForTheNextProof(t *testing.T) {
 	s := opened(t)
-	s.step(control.Vouch{Source: "main", AsOf: s.now})
+	s.step(control.Prove{Source: "main", AsOf: s.now})
 	s.wait(ms)
 	s.step(control.ProofAsked{Source: "main", Reply: "inbox", Hurry: true}).gives("want proof").givesNo("post")
 	s.wait(ms)
-	s.step(control.Vouch{Source: "main", AsOf: s.now}).gives("post 999 to inbox")
+	s.step(control.Prove{Source: "main", AsOf: s.now}).gives("post 999 to inbox")
 }
 
 func TestSyncSourceGivesUpWithoutAFollower(t *testing.T) {

@@ -5,6 +5,7 @@ import (
 	"log/slog"
 
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/limits"
 )
 
 // State says which servers an instance can use.
@@ -36,7 +37,7 @@ type Status struct {
 	// ReadAt is the start of the oldest partition's last lease from Redis.
 	ReadAt coherence.Instant
 	Lag    uint64
-	// Pending counts the debts, and Backlog the pieces of writes that wait for a commit.
+	// Pending counts the invalidations that Redis may lack, and Backlog the pieces of writes that wait for a commit.
 	Pending, Backlog int
 	Counts
 }
@@ -47,7 +48,7 @@ func (m *Machine) Status() Status {
 	s.State, s.Err = m.diagnose()
 	for _, p := range m.parts {
 		s.ReadAt, s.Lag = min(s.ReadAt, p.lease.readAt), s.Lag+p.renewal.lag
-		s.Pending += len(m.unsent(p)) + len(p.ledger.heard.debts)
+		s.Pending += len(m.unsent(p)) + len(p.pending.received.items)
 		s.Backlog += len(p.commits.queue)
 	}
 	return s
@@ -88,24 +89,23 @@ func (m *Machine) logState() {
 	}
 }
 
-// Bound names a bound that more than the stated load can exceed, by what follows.
-type Bound string
+// Limit names one that more than the stated load can exceed, by what follows.
+type Limit string
 
-// The bounds.
+// The limits.
 const (
-	Memory     Bound = "a slow load may go uncached, since more names were invalidated meanwhile than can be remembered"
-	Tombstones Bound = "a load went uncached, since Redis's tombstones do not reach back to it"
-	Debts      Bound = "a partition will be cleared, since too many invalidations wait for Redis"
-	Backlog    Bound = "an invalidation was queued, since too many wait to be committed"
+	Memory     Limit = "a slow load may go uncached, since more names were invalidated meanwhile than can be remembered"
+	Tombstones Limit = "a load went uncached, since Redis's tombstones do not reach back to it"
+	Pending    Limit = "a partition will be cleared, since too many invalidations wait for Redis"
+	Backlog    Limit = "an invalidation was queued, since too many wait to be committed"
 )
 
-func (in Overran) step(m *Machine) { m.overran(in.Bound) }
+func (in Overran) step(m *Machine) { m.overran(in.Limit) }
 
-// overran logs the 1st, 2nd, 4th, 8th and so on of each bound, since they may come with every call.
-func (m *Machine) overran(b Bound) {
+func (m *Machine) overran(limit Limit) {
 	m.counts.Overruns++
-	m.overruns[b]++
-	if n := m.overruns[b]; n&(n-1) == 0 {
-		m.warn("over capacity: "+string(b), slog.Int64("count", n))
+	m.overruns[limit]++
+	if n := m.overruns[limit]; limits.WorthLogging(n) {
+		m.warn("over capacity: "+string(limit), slog.Int64("count", n))
 	}
 }

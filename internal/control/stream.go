@@ -47,7 +47,7 @@ type stream struct {
 	checkedAt coherence.Instant
 	caughtUp  uint64
 
-	following
+	streamProgress
 }
 
 type streamPhase uint8
@@ -116,9 +116,9 @@ func (in StreamChecked) step(m *Machine) {
 	s.noteLink(in.Link)
 	switch shrunk := in.Last < s.reached; {
 	case s.consumed.Stream == 0:
-		m.follow(false)
+		m.restartStream(false)
 	case in.ID != s.consumed.Stream:
-		m.follow(false)
+		m.restartStream(false)
 		m.warn("the stream was made anew, or its creation time changed")
 	case shrunk && !s.repeated:
 		m.repeat(&s.rounds)
@@ -128,7 +128,7 @@ func (in StreamChecked) step(m *Machine) {
 	case shrunk:
 		m.rewound(false)
 	case s.unanchored:
-		m.follow(true)
+		m.restartStream(true)
 	case s.anchor.seq < max(in.First, 1):
 		s.trust()
 	case s.doubted || (in.Last == s.anchor.seq && in.LastTime != s.anchor.time):
@@ -171,8 +171,8 @@ func (in MessagesRead) step(m *Machine) {
 		case s.seen.has(msg.Seq):
 		case msg.Time == 0:
 			gone++
-			m.lose(msg.Seq, msg.Seq)
-		case !m.skipThrough(sighting{msg.Seq, msg.Time}):
+			m.markLost(msg.Seq, msg.Seq)
+		case !m.skipThrough(seqTime{msg.Seq, msg.Time}):
 			m.take(msg)
 		}
 	}
@@ -194,7 +194,7 @@ func (m *Machine) abandonCheck() bool {
 }
 
 func (m *Machine) rewound(clockWentBack bool) {
-	m.follow(true)
+	m.restartStream(true)
 	m.stream.timeless = m.stream.timeless || clockWentBack
 	m.warn("the stream has lost its latest messages, and uses their sequences again", slog.Uint64("last", m.stream.info.Last))
 }
@@ -211,7 +211,7 @@ func (m *Machine) catchUpStream() {
 		}
 	}
 	if s.seen.through < s.info.Last && s.info.LastTime != 0 {
-		m.skipThrough(sighting{s.info.Last, s.info.LastTime})
+		m.skipThrough(seqTime{s.info.Last, s.info.LastTime})
 	}
 	if s.seen.through < s.info.Last && s.window == 0 && !m.due(s.until) {
 		return
@@ -222,9 +222,9 @@ func (m *Machine) catchUpStream() {
 	s.window = min(max(16*s.window, 1), widest)
 	seqs := s.seen.missing(s.info.First, min(m.claimed(), s.info.Last), s.window)
 	if len(seqs) == 0 {
-		m.lose(s.seen.through+1, min(max(s.info.First, 1)-1, s.info.Last))
+		m.markLost(s.seen.through+1, min(max(s.info.First, 1)-1, s.info.Last))
 		if s.info.Last > s.seen.through+MaxReplay {
-			m.lose(s.seen.through+1, s.info.Last)
+			m.markLost(s.seen.through+1, s.info.Last)
 		}
 		seqs = s.seen.missing(1, min(s.info.Last, s.seen.through+uint64(widest)), widest)
 	}

@@ -18,5 +18,5 @@ func TestBacklogThatIsTooMuchForOneReadIsReadInParts(t *testing.T) {
 	s.wait(10 * time.Second)
 	equal(t, "requests read", s.m.Status().Requests, 300)
 	equal(t, "state", s.m.Status().State, control.Healthy)
-	equal(t, "debts", s.m.Status().Pending, 0)
+	equal(t, "pending", s.m.Status().Pending, 0)
 }

@@ -91,8 +91,8 @@ type registration struct{ instance, token string }
 
 type ackWait struct {
 	coherence.Position
-	// pending maps the instances that have not answered to their tokens.
-	pending map[string]string
+	// unacked maps the instances that have not answered to their tokens.
+	unacked map[string]string
 	// complete is when the registry can no longer be missing a lease.
 	committed, complete coherence.Instant
 	writes              []*write
@@ -106,8 +106,8 @@ func (m *Machine) acknowledge(sender string, pos coherence.Position) {
 
 func (m *Machine) expectAcks(p *partition, c keyspace.Commit, pieces []piece) {
 	a := &m.acks
-	wait := &ackWait{Position: c.Position, pending: c.Registry.Leases, committed: m.now, complete: m.completeAt(p, c.Registry)}
-	maps.DeleteFunc(wait.pending, func(instance, token string) bool {
+	wait := &ackWait{Position: c.Position, unacked: c.Registry.Leases, committed: m.now, complete: m.completeAt(p, c.Registry)}
+	maps.DeleteFunc(wait.unacked, func(instance, token string) bool {
 		return instance == m.cfg.Instance || a.gone[registration{instance, ""}] || a.gone[registration{instance, token}]
 	})
 	for _, pc := range pieces {
@@ -128,7 +128,7 @@ func (in Acked) step(m *Machine) {
 		return
 	}
 	for _, wait := range waits {
-		if delete(wait.pending, in.Instance); len(wait.pending) == 0 {
+		if delete(wait.unacked, in.Instance); len(wait.unacked) == 0 {
 			a.wake = 0
 		}
 	}
@@ -151,17 +151,17 @@ func (m *Machine) advanceAcks() {
 	a.wake = coherence.Forever
 	a.waiting = slices.DeleteFunc(a.waiting, func(wait *ackWait) bool {
 		end := wait.complete
-		if len(wait.pending) > 0 {
+		if len(wait.unacked) > 0 {
 			end = wait.committed.Add(m.cfg.MaxStaleness)
 		}
 		if !m.due(end) {
 			a.wake = min(a.wake, end)
 			return false
 		}
-		for _, instance := range slices.Sorted(maps.Keys(wait.pending)) {
-			a.forget(registration{instance, wait.pending[instance]})
+		for _, instance := range slices.Sorted(maps.Keys(wait.unacked)) {
+			a.forget(registration{instance, wait.unacked[instance]})
 		}
-		m.suspect(m.parts[wait.Partition], wait.pending, wait.committed)
+		m.suspect(m.parts[wait.Partition], wait.unacked, wait.committed)
 		delete(a.byEvent, wait.Position)
 		for _, w := range wait.writes {
 			m.release(w)

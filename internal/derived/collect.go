@@ -17,14 +17,14 @@ type Ageless interface{ IsAgeless(*Table) }
 // Read is a loader's read of one key, from before it begins.
 type Read struct {
 	home    *partition
-	settled coherence.Ticket
+	gapless coherence.Ticket
 	hold    coherence.Hold
 }
 
 // Begin is for a read that takes at most d. It must be ended with [Read.End].
 func (t *Table) Begin(partition int, d time.Duration) Read {
 	hold := t.Guard.Hold(partition, d)
-	return Read{&t.parts[partition], t.Guard.Settled(partition), hold}
+	return Read{&t.parts[partition], t.Guard.BeginGapless(partition), hold}
 }
 
 // End comes after the read was added to its collector.
@@ -52,7 +52,7 @@ type Collector struct {
 
 // Collect starts a set for an entry of this instance.
 func (t *Table) Collect() *Collector {
-	return &Collector{set: &Set{table: t, fresh: coherence.Forever, floorAt: coherence.Forever}, index: make(map[*cell]int)}
+	return &Collector{set: &Set{table: t, fresh: coherence.Forever, earlierAt: coherence.Forever}, index: make(map[*cell]int)}
 }
 
 // CollectBatch is [Table.Collect] for the entries of one load, which all get the set.
@@ -73,12 +73,12 @@ func (c *Collector) Add(r Read, in Input) {
 	// An entry may be much older than the guard's memory. But a read returns nothing
 	// that an invalidation has touched which was applied before the read began.
 	cache, _ := coherence.SplitKey(in.Key)
-	c.watch(r.home, coherence.Change{Keys: []string{in.Key}, Tags: in.Tags, Caches: []string{cache}}, r.settled.Join(in.Basis).Basis())
-	c.bind(bound{in.Bound, from})
+	c.watch(r.home, coherence.Change{Keys: []string{in.Key}, Tags: in.Tags, Caches: []string{cache}}, r.gapless.AdvanceToBasis(in.Basis).Basis())
+	c.addBound(bound{in.Bound, from})
 	if inner := in.Inputs; inner != nil {
-		c.lower(inner.floor)
+		c.noteVerdict(inner.earlier)
 		for _, b := range inner.bounds {
-			c.bind(b)
+			c.addBound(b)
 		}
 		for _, l := range inner.links {
 			c.link(l)
@@ -92,10 +92,10 @@ func (c *Collector) watch(home *partition, names coherence.Change, basis coheren
 	for _, found := range home.acquire(names) {
 		c.link(link{found, basis})
 	}
-	c.lower(home.table.Guard.JudgeNames(home.index, names, basis))
+	c.noteVerdict(home.table.Guard.JudgeNames(home.index, names, basis))
 }
 
-func (c *Collector) bind(b bound) {
+func (c *Collector) addBound(b bound) {
 	bounds := &c.set.bounds
 	if i := slices.IndexFunc(*bounds, func(old bound) bool { return old.Source == b.Source }); i >= 0 {
 		(*bounds)[i].MaxLag = min((*bounds)[i].MaxLag, b.MaxLag)
@@ -104,9 +104,9 @@ func (c *Collector) bind(b bound) {
 	}
 }
 
-func (c *Collector) lower(verdict coherence.Verdict) {
-	if s := c.set; verdict > s.floor {
-		s.floor, s.floorAt = verdict, s.table.now()
+func (c *Collector) noteVerdict(verdict coherence.Verdict) {
+	if s := c.set; verdict > s.earlier {
+		s.earlier, s.earlierAt = verdict, s.table.now()
 	}
 }
 

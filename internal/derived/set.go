@@ -41,14 +41,14 @@ type Set struct {
 	homes []*partition
 	// bounds are those of the inputs' caches, the tightest for each source.
 	bounds []bound
-	// floor is what the guard said of the inputs from before they had cells, at floorAt.
-	floor   coherence.Verdict
-	floorAt coherence.Instant
-	fresh   coherence.Instant
+	// earlier is what the guard said of the inputs from before they had cells, at earlierAt.
+	earlier   coherence.Verdict
+	earlierAt coherence.Instant
+	fresh     coherence.Instant
 	// nameBytes is the size of the names in an L2 entry.
 	nameBytes        int
 	foreign, ofBatch bool
-	// cleanAt is one more than the tables' strikes when the links were last found untouched.
+	// cleanAt is one more than the tables' changes when the links were last found untouched.
 	cleanAt atomic.Uint64
 }
 
@@ -83,7 +83,7 @@ func (s *Set) leased(now coherence.Instant) bool {
 	}
 	view := s.table.Guard.View()
 	for _, p := range s.homes {
-		if t := p.table; (t == s.table && !view.Holds(p.index, now)) || (t != s.table && !t.Guard.View().Holds(p.index, t.now())) {
+		if t := p.table; (t == s.table && !view.TrustsL1(p.index, now)) || (t != s.table && !t.Guard.View().TrustsL1(p.index, t.now())) {
 			return false
 		}
 	}
@@ -121,16 +121,16 @@ func (s *Set) Untouched() bool { return s == nil || s.untouched() }
 
 func (s *Set) untouched() bool {
 	// The count is read before the cells, and raised after them.
-	count := s.table.struck.Load() + 1
+	count := s.table.changes.Load() + 1
 	if s.foreign {
 		for _, p := range s.homes {
-			count += p.table.struck.Load()
+			count += p.table.changes.Load()
 		}
 	}
 	if s.cleanAt.Load() == count {
 		return true
 	}
-	if s.floor != coherence.Valid || slices.ContainsFunc(s.links, func(l link) bool { return !l.Untouched(l.basis) }) {
+	if s.earlier != coherence.Valid || slices.ContainsFunc(s.links, func(l link) bool { return !l.Untouched(l.basis) }) {
 		return false
 	}
 	s.cleanAt.Store(count)
@@ -146,8 +146,8 @@ func (s *Set) Judge() (coherence.Verdict, coherence.Instant) {
 }
 
 func (s *Set) judge() (worst coherence.Verdict, since coherence.Instant) {
-	if worst, since = s.floor, coherence.Forever; worst == coherence.Expired {
-		since = s.floorAt
+	if worst, since = s.earlier, coherence.Forever; worst == coherence.Expired {
+		since = s.earlierAt
 	}
 	for _, l := range s.links {
 		verdict, at := l.Judge(l.basis)
@@ -175,9 +175,9 @@ func (s *Set) Shareable(entries int) bool {
 // Claims returns, for each partition, the inputs of a shareable set with the latest
 // positions at which the instance knows the verdict to hold. Redis checks the rest.
 func (s *Set) Claims() (byPartition [][]keyspace.Inputs, verdict coherence.Verdict) {
-	settled := make([]coherence.Ticket, len(s.homes))
+	gapless := make([]coherence.Ticket, len(s.homes))
 	for i, p := range s.homes {
-		settled[i] = s.table.Guard.Settled(p.index)
+		gapless[i] = s.table.Guard.BeginGapless(p.index)
 	}
 	if verdict, _ = s.Judge(); verdict == coherence.Dead {
 		return nil, verdict
@@ -185,7 +185,7 @@ func (s *Set) Claims() (byPartition [][]keyspace.Inputs, verdict coherence.Verdi
 	byPartition = make([][]keyspace.Inputs, len(s.homes))
 	for _, l := range s.links {
 		home := slices.Index(s.homes, l.home)
-		claims, at := &byPartition[home], settled[home].Join(l.basis).Position
+		claims, at := &byPartition[home], gapless[home].AdvanceToBasis(l.basis).Position
 		i := slices.IndexFunc(*claims, func(c keyspace.Inputs) bool { return c.Position == at })
 		if i < 0 {
 			i, *claims = len(*claims), append(*claims, keyspace.Inputs{Position: at})
@@ -214,7 +214,7 @@ func (t *Table) Restore(inputs []keyspace.Inputs, bases []coherence.Basis, fresh
 		c.watch(&t.parts[in.Partition], in.Names(), bases[i])
 	}
 	for _, b := range bounds {
-		c.bind(bound{b, t})
+		c.addBound(bound{b, t})
 	}
 	c.set.fresh = fresh
 	return c.Set()

@@ -1,7 +1,7 @@
 // Package derived makes an entry die with the entries that its loader read.
 //
 // Each name that such an entry depends on has a cell in the instance's [Table],
-// which every invalidation strikes. While a loader runs, a [Collector] links it to
+// which records its every invalidation. While a loader runs, a [Collector] links it to
 // the cells of what it reads, and to the cells that those depend on in turn. The
 // result is a [Set], which can say at any later time whether an input has died.
 // It does no I/O.
@@ -27,7 +27,7 @@ const (
 	keyName kind = iota
 	tagName
 	cacheName
-	// wholePartition has no text. Clearing the namespace and a new epoch strike it.
+	// wholePartition has no text. Clearing the namespace and a new epoch invalidate it.
 	wholePartition
 )
 
@@ -56,8 +56,8 @@ type Table struct {
 	Guard *coherence.Guard
 	now   func() coherence.Instant
 	parts []partition
-	// struck counts the changes that have met a cell, so that a hit need not look at each.
-	struck atomic.Uint64
+	// changes counts the changes that have met a cell, so that a hit need not look at each.
+	changes atomic.Uint64
 }
 
 type partition struct {
@@ -71,12 +71,12 @@ type partition struct {
 	pruneAt int
 }
 
-// NewTable returns an empty table with a new guard, which strikes its cells before it tells sink.
+// NewTable returns an empty table with a new guard, which invalidates its cells before it tells sink.
 func NewTable(partitions int, now func() coherence.Instant, sink coherence.Sink) *Table {
 	t := &Table{now: now, parts: make([]partition, partitions)}
-	t.Guard = coherence.NewGuard(partitions, func(partition int, c coherence.Change, cause coherence.Cause, now coherence.Instant) {
-		t.strike(partition, c, cause, now)
-		sink(partition, c, cause, now)
+	t.Guard = coherence.NewGuard(partitions, func(partition int, c coherence.Change, order coherence.Order, now coherence.Instant) {
+		t.invalidate(partition, c, order, now)
+		sink(partition, c, order, now)
 	})
 	for i := range t.parts {
 		t.parts[i].table, t.parts[i].index = t, i
@@ -84,7 +84,7 @@ func NewTable(partitions int, now func() coherence.Instant, sink coherence.Sink)
 	return t
 }
 
-func (t *Table) strike(partition int, c coherence.Change, cause coherence.Cause, now coherence.Instant) {
+func (t *Table) invalidate(partition int, c coherence.Change, order coherence.Order, now coherence.Instant) {
 	p := &t.parts[partition]
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -92,17 +92,17 @@ func (t *Table) strike(partition int, c coherence.Change, cause coherence.Cause,
 		return
 	}
 	met := false
-	strike := func(n name) {
+	invalidate := func(n name) {
 		if found := p.cells[n].Value(); found != nil {
-			found.Strike(cause, c.Soft, now)
+			found.Invalidate(order, c.Soft, now)
 			met = true
 		}
 	}
-	if eachName(c, strike); c.All {
-		strike(name{kind: wholePartition})
+	if eachName(c, invalidate); c.All {
+		invalidate(name{kind: wholePartition})
 	}
 	if met {
-		t.struck.Add(1)
+		t.changes.Add(1)
 	}
 }
 

@@ -35,12 +35,12 @@ type Cache[K comparable, V any] struct {
 	ageless     bool
 	fingerprint uint64
 
-	loads     *loads.Cache[*keyLoad[K, V]]
-	coldness  coldness
-	cooldowns cooldowns
-	counts    cacheCounters
-	// codecBlamed is set once a value that the codec would change was logged.
-	codecBlamed atomic.Bool
+	loads      *loads.Cache[*fetchData[K, V]]
+	missStreak missStreak
+	cooldowns  cooldowns
+	counts     cacheCounters
+	// codecWarned is set once a value that the codec would change was logged.
+	codecWarned atomic.Bool
 }
 
 // NewCache adds a cache to a client.
@@ -55,7 +55,7 @@ func NewCache[K comparable, V any](client *Client, name string, opts Options[K, 
 		},
 		client: client, in: in, opts: opts, name: name, prefix: name + ":", shared: in.Shared() && !opts.LocalOnly,
 		fingerprint: fingerprint.Of(reflect.TypeFor[V](), opts.Codec.Name(), opts.Revision),
-		loads: loads.NewCache[*keyLoad[K, V]](client.scheduler, loads.Limits{
+		loads: loads.NewCache[*fetchData[K, V]](client.scheduler, loads.Limits{
 			Loads: opts.MaxLoads, Refreshes: opts.MaxRefreshes, Timeout: opts.LoadTimeout, FleetWait: opts.FleetWait,
 		}),
 	}

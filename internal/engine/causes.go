@@ -37,7 +37,7 @@ func (c *Cache[K, V]) explain(r ref[K], read *instance.Read, decoded bool) misse
 	switch {
 	case read.State == l2.Missing:
 		return here
-	case read.Doubted:
+	case read.AwaitsCommit:
 		return misses.Invalidated
 	case read.State == l2.Unchecked && here == misses.InputDied:
 		return here

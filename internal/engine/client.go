@@ -40,18 +40,18 @@ type Client struct {
 	// Cells holds each partition's tag cells, which all caches share.
 	Cells []tagindex.Cells
 	// caches is replaced, never changed, since every event reads it.
-	caches atomic.Pointer[map[string]member]
+	caches atomic.Pointer[map[string]anyCache]
 
 	mu      sync.Mutex
 	closed  bool
 	workers sync.WaitGroup
 }
 
-// member is a cache as its client sees it, whatever its types.
-type member interface {
-	strikeKey(id string, cause coherence.Cause, soft bool, now coherence.Instant)
-	strikeAll(partition int, cause coherence.Cause, soft bool, now coherence.Instant)
-	drop(partition int, cause coherence.Cause, now coherence.Instant)
+// anyCache is a cache as its client sees it, whatever its types.
+type anyCache interface {
+	invalidateKey(id string, order coherence.Order, soft bool, now coherence.Instant)
+	invalidateAll(partition int, order coherence.Order, soft bool, now coherence.Instant)
+	drop(partition int, order coherence.Order, now coherence.Instant)
 	tagged(tag string) []string
 	Sweep()
 	Totals() Totals
@@ -63,7 +63,7 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 	if c.log == nil {
 		c.log = slog.New(slog.DiscardHandler)
 	}
-	c.caches.Store(&map[string]member{})
+	c.caches.Store(&map[string]anyCache{})
 	c.scheduler = loads.NewScheduler(loads.Goroutines(c.spawn))
 
 	cfg.Sink, cfg.Describe = c.evict, c.Describe
@@ -94,7 +94,7 @@ func (c *Client) Close() error {
 	if again {
 		return nil
 	}
-	err := errors.Join(c.in.Close(), c.telemetry.stop())
+	err := errors.Join(c.in.Close(), c.telemetry.registrations.Stop())
 	// A loader that ignores its context is not waited for beyond this.
 	_ = batch.Run(context.Background(), c.in.Timeout(), func(context.Context) error {
 		c.workers.Wait()
@@ -114,7 +114,7 @@ func (c *Client) spawn(work func()) bool {
 	return !c.closed
 }
 
-func (c *Client) register(name string, m member) error {
+func (c *Client) register(name string, m anyCache) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	caches := maps.Clone(*c.caches.Load())

@@ -3,7 +3,7 @@
 // A read goes down these files, and stops at the first that answers:
 //
 //	hit.go         L1, without a lock or an allocation
-//	miss.go        joins the key's load, or starts one, and waits
+//	miss.go        joins the key's fetch, or starts one, and waits
 //	step_read.go   L2
 //	step_lock.go   the fill lock, or a wait for its holder
 //	step_load.go   the loader

@@ -13,7 +13,7 @@ import (
 // begins here, and this is where L1 counts it as a use of the key.
 func (c *Cache[K, V]) Hit(ctx context.Context, key K) *entries.Entry[V] {
 	now, followed := c.begin()
-	view, e := coherence.Under(c.guard, func() *entries.Entry[V] {
+	view, e := coherence.ReadWithView(c.guard, func() *entries.Entry[V] {
 		switch c.kind {
 		case stringKey:
 			return c.l1.Get(stringOf(key))
@@ -59,5 +59,5 @@ func (p *hitPath) serve(ctx context.Context, view *coherence.View, h *entries.He
 }
 
 func (p *hitPath) leased(view *coherence.View, h *entries.Header, now coherence.Instant) bool {
-	return (view.Holds(int(h.Partition), now) && h.Inputs.Leased(now)) || (p.immutable && !h.Absent && !view.Closed())
+	return (view.TrustsL1(int(h.Partition), now) && h.Inputs.Leased(now)) || (p.immutable && !h.Absent && !view.Closed())
 }

@@ -10,7 +10,7 @@ import (
 
 // Untracked returns a context whose reads are no inputs.
 func Untracked(ctx context.Context) context.Context {
-	if l := loadingFrom(ctx); l != nil {
+	if l := loaderStateOf(ctx); l != nil {
 		return context.WithValue(ctx, untrackedKey{}, l)
 	}
 	return ctx
@@ -28,15 +28,15 @@ var runningLoaders struct {
 }
 
 // readerOf returns the load that a read is an input of, or nil.
-func readerOf(ctx context.Context) *loading {
+func readerOf(ctx context.Context) *loaderState {
 	if runningLoaders.Load() == 0 {
 		return nil
 	}
 	return trackedLoad(ctx)
 }
 
-func trackedLoad(ctx context.Context) *loading {
-	l := loadingFrom(ctx)
+func trackedLoad(ctx context.Context) *loaderState {
+	l := loaderStateOf(ctx)
 	if l == nil || ctx.Value(untrackedKey{}) == l {
 		return nil
 	}
@@ -46,7 +46,7 @@ func trackedLoad(ctx context.Context) *loading {
 // input is a read that a loader makes. The zero input is any other read.
 type input[K comparable, V any] struct {
 	cache  *Cache[K, V]
-	reader *loading
+	reader *loaderState
 	name   string
 	read   derived.Read
 	// replaced is set for a key of the reader's own batch. Its age does not count, or no new value could outlast it.
@@ -54,7 +54,7 @@ type input[K comparable, V any] struct {
 }
 
 // beginInput must come before the read looks at either tier.
-func (c *Cache[K, V]) beginInput(reader *loading, r ref[K]) input[K, V] {
+func (c *Cache[K, V]) beginInput(reader *loaderState, r ref[K]) input[K, V] {
 	if reader == nil {
 		return input[K, V]{}
 	}
@@ -67,8 +67,8 @@ func (c *Cache[K, V]) beginInput(reader *loading, r ref[K]) input[K, V] {
 }
 
 // isLoadedBy reports whether a key is among those of a load, which may be nil.
-func (c *Cache[K, V]) isLoadedBy(l *loading, r ref[K]) bool {
-	return l != nil && l.cache == member(c) && l.keys[r.id] != nil
+func (c *Cache[K, V]) isLoadedBy(l *loaderState, r ref[K]) bool {
+	return l != nil && l.cache == anyCache(c) && l.keys[r.id] != nil
 }
 
 // end records what the read found, which is nil if it gave up.
@@ -92,7 +92,7 @@ func (i input[K, V]) end(found *result[V]) {
 			got.Inputs = nil
 		}
 	}
-	i.reader.update(func(l *loading) {
+	i.reader.update(func(l *loaderState) {
 		if l.inputs == nil {
 			l.inputs = l.client.in.Inputs.CollectBatch(len(l.keys))
 		}

@@ -12,7 +12,7 @@ func (c *Cache[K, V]) Invalidate(ctx context.Context, op string, keys []K, soft 
 	var names []string
 	var invalid error
 	for _, key := range keys {
-		if r, err := c.refer(key); err != nil {
+		if r, err := c.refOf(key); err != nil {
 			invalid = cmp.Or(invalid, err)
 		} else {
 			names = append(names, r.name)
@@ -30,50 +30,50 @@ func (c *Cache[K, V]) Clear(ctx context.Context) error {
 func (c *Client) Invalidate(ctx context.Context, op string, change coherence.Change) error {
 	invalid := change.Validate()
 	if invalid != nil {
-		change = change.Salvage()
+		change = change.ValidPart()
 	}
 	_, err := c.in.Invalidate(ctx, change)
 	return joinInvalid(Wrap(op, err), Wrap(op, invalid))
 }
 
 // evict is the guard's [coherence.Sink].
-func (c *Client) evict(partition int, change coherence.Change, cause coherence.Cause, now coherence.Instant) {
+func (c *Client) evict(partition int, change coherence.Change, order coherence.Order, now coherence.Instant) {
 	caches := *c.caches.Load()
 	if change.All {
 		for _, m := range caches {
 			// A clear comes as an event in the end. A new epoch never does.
-			if cause.Tick == 0 {
-				m.strikeAll(partition, cause, false, now)
+			if order.Tick == 0 {
+				m.invalidateAll(partition, order, false, now)
 			} else {
-				m.drop(partition, cause, now)
+				m.drop(partition, order, now)
 			}
 		}
 		return
 	}
 	for _, key := range change.Keys {
 		if name, id := coherence.SplitKey(key); caches[name] != nil {
-			caches[name].strikeKey(id, cause, change.Soft, now)
+			caches[name].invalidateKey(id, order, change.Soft, now)
 		}
 	}
 	for _, name := range change.Caches {
 		if m := caches[name]; m != nil {
-			m.strikeAll(partition, cause, change.Soft, now)
+			m.invalidateAll(partition, order, change.Soft, now)
 		}
 	}
-	c.Cells[partition].Strike(change.Tags, cause, change.Soft, now)
+	c.Cells[partition].Invalidate(change.Tags, order, change.Soft, now)
 }
 
-func (c *Cache[K, V]) strikeKey(id string, cause coherence.Cause, soft bool, now coherence.Instant) {
-	c.store.Strike(id, cause, soft, now)
+func (c *Cache[K, V]) invalidateKey(id string, order coherence.Order, soft bool, now coherence.Instant) {
+	c.store.Invalidate(id, order, soft, now)
 	c.cooldowns.Forget(id)
 }
 
-func (c *Cache[K, V]) strikeAll(partition int, cause coherence.Cause, soft bool, now coherence.Instant) {
-	c.store.StrikeAll(partition, cause, soft, now)
+func (c *Cache[K, V]) invalidateAll(partition int, order coherence.Order, soft bool, now coherence.Instant) {
+	c.store.InvalidateAll(partition, order, soft, now)
 	c.cooldowns.Clear()
 }
 
-func (c *Cache[K, V]) drop(partition int, cause coherence.Cause, now coherence.Instant) {
-	c.store.Drop(partition, cause, now)
+func (c *Cache[K, V]) drop(partition int, order coherence.Order, now coherence.Instant) {
+	c.store.Drop(partition, order, now)
 	c.cooldowns.Clear()
 }

@@ -59,7 +59,7 @@ type ref[K comparable] struct {
 	partition int
 }
 
-func (c *Cache[K, V]) refer(key K) (ref[K], error) {
+func (c *Cache[K, V]) refOf(key K) (ref[K], error) {
 	name := c.prefix + c.format(key)
 	if len(name) == len(c.prefix) {
 		return ref[K]{}, limits.Invalidf("key of cache %q: it is empty", c.name)
@@ -67,10 +67,10 @@ func (c *Cache[K, V]) refer(key K) (ref[K], error) {
 	return ref[K]{key, name, name[len(c.prefix):], c.in.PartitionOf(name)}, limits.CheckKey(name)
 }
 
-func (c *Cache[K, V]) admit(key K) (ref[K], error) {
+func (c *Cache[K, V]) refForRead(key K) (ref[K], error) {
 	if c.in.Closed() {
 		return ref[K]{}, instance.ErrClosed
 	}
-	r, err := c.refer(key)
+	r, err := c.refOf(key)
 	return r, Wrap("get", err)
 }

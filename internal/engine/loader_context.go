@@ -16,22 +16,22 @@ import (
 
 // Tag adds tags to all that is being loaded.
 func Tag(ctx context.Context, tags []string) {
-	loadingFrom(ctx).update(func(l *loading) { l.all.add(tags) })
+	loaderStateOf(ctx).update(func(l *loaderState) { l.all.add(tags) })
 }
 
 // TagKey adds tags to one key of a load.
 func TagKey[K comparable](ctx context.Context, key K, tags []string) {
-	l := loadingFrom(ctx)
+	l := loaderStateOf(ctx)
 	if l == nil {
 		return
 	}
 	cache, ok := l.cache.(interface{ idOf(K) string })
 	if !ok {
-		l.update(func(l *loading) { l.all.err = limits.Invalidf("TagKey: the cache's keys are not of type %T", key) })
+		l.update(func(l *loaderState) { l.all.err = limits.Invalidf("TagKey: the cache's keys are not of type %T", key) })
 		return
 	}
 	id := cache.idOf(key)
-	l.update(func(l *loading) {
+	l.update(func(l *loaderState) {
 		if set := l.keys[id]; set != nil {
 			set.add(tags)
 		}
@@ -42,21 +42,21 @@ func (c *Cache[K, V]) idOf(key K) string { return c.format(key) }
 
 // SetTTL sets the TTL of all that is being loaded.
 func SetTTL(ctx context.Context, ttl time.Duration) {
-	loadingFrom(ctx).update(func(l *loading) { l.ttl, l.noStore = min(ttl, maxDuration), l.noStore || ttl <= 0 })
+	loaderStateOf(ctx).update(func(l *loaderState) { l.ttl, l.noStore = min(ttl, maxDuration), l.noStore || ttl <= 0 })
 }
 
 // NoStore keeps all that is being loaded out of both tiers.
 func NoStore(ctx context.Context) {
-	loadingFrom(ctx).update(func(l *loading) { l.noStore = true })
+	loaderStateOf(ctx).update(func(l *loaderState) { l.noStore = true })
 }
 
-// loading collects what a loader says about its entries.
-type loading struct {
-	cache  member
+// loaderState collects what a loader says about its entries.
+type loaderState struct {
+	cache  anyCache
 	client *Client
 	job    *loads.Job
 	// parent is the load whose loader caused this one.
-	parent *loading
+	parent *loaderState
 
 	mu sync.Mutex
 	// keys has the ids that are being loaded.
@@ -69,18 +69,18 @@ type loading struct {
 	ended  bool
 }
 
-type loadingKey struct{}
+type loaderStateKey struct{}
 
-func withLoading(ctx context.Context, l *loading) context.Context {
-	return context.WithValue(ctx, loadingKey{}, l)
+func withLoaderState(ctx context.Context, l *loaderState) context.Context {
+	return context.WithValue(ctx, loaderStateKey{}, l)
 }
 
-func loadingFrom(ctx context.Context) *loading {
-	l, _ := ctx.Value(loadingKey{}).(*loading)
+func loaderStateOf(ctx context.Context) *loaderState {
+	l, _ := ctx.Value(loaderStateKey{}).(*loaderState)
 	return l
 }
 
-func (l *loading) update(change func(*loading)) {
+func (l *loaderState) update(change func(*loaderState)) {
 	if l == nil {
 		return
 	}
@@ -92,8 +92,8 @@ func (l *loading) update(change func(*loading)) {
 }
 
 // end freezes what the loader has said, which may then be read without the lock.
-func (l *loading) end() {
-	l.update(func(l *loading) {
+func (l *loaderState) end() {
+	l.update(func(l *loaderState) {
 		l.noStore = l.noStore || (l.inputs != nil && l.inputs.Stale)
 		l.inputs.Set()
 		l.ended = true
@@ -101,7 +101,7 @@ func (l *loading) end() {
 }
 
 // judgeInputs returns the verdict on what the loader has read so far.
-func (l *loading) judgeInputs() coherence.Verdict {
+func (l *loaderState) judgeInputs() coherence.Verdict {
 	if l == nil {
 		return coherence.Valid
 	}
@@ -111,7 +111,7 @@ func (l *loading) judgeInputs() coherence.Verdict {
 }
 
 // jobOn returns the nearest load of a client among this one and those that caused it, or nil.
-func (l *loading) jobOn(client *Client) *loads.Job {
+func (l *loaderState) jobOn(client *Client) *loads.Job {
 	for ; l != nil; l = l.parent {
 		if l.client == client {
 			return l.job
@@ -121,7 +121,7 @@ func (l *loading) jobOn(client *Client) *loads.Job {
 }
 
 // tagsOf returns a key's tags so far.
-func (l *loading) tagsOf(id string) []string {
+func (l *loaderState) tagsOf(id string) []string {
 	if l == nil {
 		return nil
 	}
@@ -131,7 +131,7 @@ func (l *loading) tagsOf(id string) []string {
 }
 
 // checkNames judges a key's tags and inputs, once the load has ended. Too many only keep the value out of the cache.
-func (l *loading) checkNames(id string, tags []string) (tooMany, invalid error) {
+func (l *loaderState) checkNames(id string, tags []string) (tooMany, invalid error) {
 	if len(tags) > limits.MaxTags {
 		tooMany = fmt.Errorf("%w: it has more than %d tags", errTooLarge, limits.MaxTags)
 	} else if l.inputs != nil && l.inputs.Full {

@@ -19,7 +19,7 @@ func (c *Cache[K, V]) fromL1(r ref[K]) *result[V] {
 // lookUp also returns an entry that lacks only a lease.
 func (c *Cache[K, V]) lookUp(r ref[K]) (found *result[V], lapsed *entries.Entry[V]) {
 	followedUntil := c.bound.Until()
-	view, e := coherence.Under(c.guard, func() *entries.Entry[V] { return c.store.Find(r.id) })
+	view, e := coherence.ReadWithView(c.guard, func() *entries.Entry[V] { return c.store.Find(r.id) })
 	if e == nil {
 		return nil, nil
 	}
@@ -38,21 +38,21 @@ func (c *Cache[K, V]) lookUp(r ref[K]) (found *result[V], lapsed *entries.Entry[
 }
 
 // fromL1Waiting is fromL1, after renewing the lease if that is all that is missing.
-func (c *Cache[K, V]) fromL1Waiting(ctx context.Context, w *instance.Patience, r ref[K]) *result[V] {
+func (c *Cache[K, V]) fromL1Waiting(ctx context.Context, budget *instance.WaitBudget, r ref[K]) *result[V] {
 	found, lapsed := c.lookUp(r)
-	if lapsed != nil && c.awaitLeases(ctx, w, r.partition, lapsed.Inputs) {
+	if lapsed != nil && c.awaitLeases(ctx, budget, r.partition, lapsed.Inputs) {
 		found = c.fromL1(r)
 	}
 	return found
 }
 
 // awaitLeases waits briefly for all that serving an entry of a partition with some inputs rests on.
-func (c *Cache[K, V]) awaitLeases(ctx context.Context, w *instance.Patience, partition int, inputs *derived.Set) bool {
-	held := c.in.Within(ctx, w, c.bound)
+func (c *Cache[K, V]) awaitLeases(ctx context.Context, budget *instance.WaitBudget, partition int, inputs *derived.Set) bool {
+	held := c.in.AwaitBound(ctx, budget, c.bound)
 	for _, b := range inputs.Bounds() {
-		held = held && c.in.Within(ctx, w, b)
+		held = held && c.in.AwaitBound(ctx, budget, b)
 	}
-	return held && c.in.Lease(ctx, w, append(inputs.Partitions(), partition)...)
+	return held && c.in.AwaitLeases(ctx, budget, append(inputs.Partitions(), partition)...)
 }
 
 // ready reports whether a result can be returned without waiting for a load, and

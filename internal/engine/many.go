@@ -22,7 +22,7 @@ func (c *Cache[K, V]) GetMany(ctx context.Context, keys ...K) (map[K]V, error) {
 	for _, key := range keys {
 		if e := c.Hit(ctx, key); e != nil {
 			b.values[key] = e.Value
-		} else if r, err := c.admit(key); err != nil {
+		} else if r, err := c.refForRead(key); err != nil {
 			b.fail(err)
 		} else {
 			wanted = append(wanted, batchKey[K, V]{r, c.beginInput(reader, r)})
@@ -51,7 +51,7 @@ type batchKey[K comparable, V any] struct {
 	input input[K, V]
 }
 
-// pass tries each key once, and returns those whose flights could not be shared.
+// pass tries each key once, and returns those whose fetches could not be shared.
 func (b *batchRead[K, V]) pass(ctx context.Context, wanted []batchKey[K, V]) (again []batchKey[K, V]) {
 	type waiting struct {
 		batchKey[K, V]
@@ -61,7 +61,7 @@ func (b *batchRead[K, V]) pass(ctx context.Context, wanted []batchKey[K, V]) (ag
 	b.begin(ctx)
 	defer b.call.End(ctx)
 	for _, r := range wanted {
-		found := b.fromL1Waiting(ctx, &b.patience, r.ref)
+		found := b.fromL1Waiting(ctx, &b.budget, r.ref)
 		if ok, refresh := b.ready(found); ok && (!found.stale || !b.inOwnBatch(ctx, r.ref)) {
 			b.deliver(r, found, refresh)
 		} else if j, err := b.join(ctx, r.ref); err != nil {

@@ -12,14 +12,14 @@ import (
 	"github.com/knell/knell/negcache"
 )
 
-// Fetch is for a key that [Cache.Hit] has not answered.
-func (c *Cache[K, V]) Fetch(ctx context.Context, key K) (Item[V], error) {
-	return c.fetch(ctx, key, c.source())
+// GetSlow is for a key that [Cache.Hit] has not answered.
+func (c *Cache[K, V]) GetSlow(ctx context.Context, key K) (Item[V], error) {
+	return c.getSlow(ctx, key, c.source())
 }
 
-// FetchWith is [Cache.Fetch] with another loader.
-func (c *Cache[K, V]) FetchWith(ctx context.Context, key K, load func(context.Context, K) (V, error)) (Item[V], error) {
-	return c.fetch(ctx, key, source[K, V]{one: load})
+// GetSlowWith is [Cache.GetSlow] with another loader.
+func (c *Cache[K, V]) GetSlowWith(ctx context.Context, key K, load func(context.Context, K) (V, error)) (Item[V], error) {
+	return c.getSlow(ctx, key, source[K, V]{one: load})
 }
 
 // miss is a call that L1 could not simply answer.
@@ -30,19 +30,19 @@ type miss[K comparable, V any] struct {
 	// many is set for GetMany, which can take the rows of a batch that failed.
 	many bool
 
-	call *loads.Call[*keyLoad[K, V]]
+	call *loads.Call[*fetchData[K, V]]
 	// softDeadline is when the wait turns to a stale value, or zero.
 	softDeadline time.Time
 }
 
-// joined is a flight as one of its callers sees it.
+// joined is a fetch as one of its callers sees it.
 type joined[K comparable, V any] struct {
-	flight *loads.Flight[*keyLoad[K, V]]
-	leads  bool
+	fetch *loads.Fetch[*fetchData[K, V]]
+	leads bool
 }
 
-func (c *Cache[K, V]) fetch(ctx context.Context, key K, src source[K, V]) (Item[V], error) {
-	r, err := c.admit(key)
+func (c *Cache[K, V]) getSlow(ctx context.Context, key K, src source[K, V]) (Item[V], error) {
+	r, err := c.refForRead(key)
 	if err != nil {
 		return Item[V]{}, err
 	}
@@ -60,7 +60,7 @@ func (c *Cache[K, V]) fetch(ctx context.Context, key K, src source[K, V]) (Item[
 func (c *Cache[K, V]) find(ctx context.Context, r ref[K], src source[K, V]) (*result[V], error) {
 	m := miss[K, V]{steps: steps[K, V]{Cache: c, src: src}, tick: c.guard.Tick()}
 	for {
-		found := c.fromL1Waiting(ctx, &m.patience, r)
+		found := c.fromL1Waiting(ctx, &m.budget, r)
 		ok, refresh := c.ready(found)
 		if !ok || (found.stale && c.inOwnBatch(ctx, r)) {
 			m.begin(ctx)
@@ -90,7 +90,7 @@ func (c *Cache[K, V]) inOwnBatch(ctx context.Context, r ref[K]) bool {
 
 func (m *miss[K, V]) begin(ctx context.Context) {
 	var caller *loads.Job
-	loader := loadingFrom(ctx)
+	loader := loaderStateOf(ctx)
 	if loader != nil {
 		caller = loader.job
 	}
@@ -107,8 +107,8 @@ func (m *miss[K, V]) join(ctx context.Context, r ref[K]) (j joined[K, V], err er
 	case ctx.Err() != nil:
 		return j, ctx.Err()
 	}
-	j.flight, j.leads, err = m.call.Join(r.name, m.newLoad(r, m.inOwnBatch(ctx, r)), func(l *keyLoad[K, V]) bool {
-		return m.judge(l) == coherence.Valid || l.ticket.Basis().Tick > m.tick
+	j.fetch, j.leads, err = m.call.Join(r.name, m.newFetchData(r, m.inOwnBatch(ctx, r)), func(d *fetchData[K, V]) bool {
+		return m.judge(d) == coherence.Valid || d.ticket.Basis().Tick > m.tick
 	})
 	if err != nil {
 		return j, fmt.Errorf("%w, in cache %q", ErrRecursiveLoad, m.name)
@@ -116,7 +116,7 @@ func (m *miss[K, V]) join(ctx context.Context, r ref[K]) (j joined[K, V], err er
 	return j, nil
 }
 
-// start runs the flights that the call leads. A hit in L2 for one key is served on
+// start runs the fetches that the call leads. A hit in L2 for one key is served on
 // the caller's own goroutine. Anything slower moves to another, so that it can leave.
 func (m *miss[K, V]) start(ctx context.Context) {
 	if !m.call.Leads() {
@@ -131,40 +131,40 @@ func (m *miss[K, V]) start(ctx context.Context) {
 	}
 }
 
-// await waits for a flight. It returns nil if the caller must try again.
+// await waits for a fetch. It returns nil if the caller must try again.
 func (m *miss[K, V]) await(ctx context.Context, j joined[K, V]) (found *result[V], refresh bool) {
-	l, patience := j.flight.Data, loads.Forever
+	d, timeout := j.fetch.Data, loads.Forever
 	if !m.softDeadline.IsZero() {
-		patience = time.Until(m.softDeadline)
+		timeout = time.Until(m.softDeadline)
 	}
 	// L2 may yet bring a stale value, so it looks again after each timeout.
-	for ; !m.call.Wait(ctx, j.flight, patience); patience = m.opts.SoftTimeout {
+	for ; !m.call.Wait(ctx, j.fetch, timeout); timeout = m.opts.SoftTimeout {
 		if ctx.Err() != nil {
-			return &result[V]{err: ctx.Err(), cause: l.missCause()}, false
+			return &result[V]{err: ctx.Err(), cause: d.missCause()}, false
 		}
-		if stale := m.fallback(ctx, l); stale != nil {
-			j.flight.Keep()
+		if stale := m.fallback(ctx, d); stale != nil {
+			j.fetch.Keep()
 			return stale, false
 		}
 	}
-	switch got := l.result; {
-	case got.stale && !m.servable(l.ref, got, m.opts.StaleWhileRevalidate):
+	switch got := d.result; {
+	case got.stale && !m.servable(d.ref, got, m.opts.StaleWhileRevalidate):
 		return nil, false
 	case got.stale:
 		return got, true
-	case !j.leads && !m.mayShare(ctx, l):
+	case !j.leads && !m.mayShare(ctx, d):
 		return nil, false
 	case got.err != nil && !sourceHasNone(got.err):
-		if stale := m.fallback(ctx, l); stale != nil {
+		if stale := m.fallback(ctx, d); stale != nil {
 			return stale, false
 		}
 	}
-	return l.result, false
+	return d.result, false
 }
 
-// mayShare applies guard 5 for a caller that joined a flight.
-func (m *miss[K, V]) mayShare(ctx context.Context, l *keyLoad[K, V]) bool {
-	got := l.result
+// mayShare applies guard 5 for a caller that joined a fetch.
+func (m *miss[K, V]) mayShare(ctx context.Context, d *fetchData[K, V]) bool {
+	got := d.result
 	switch {
 	case got.tier == FromL1: // The caller can read L1 itself.
 		return false
@@ -174,15 +174,15 @@ func (m *miss[K, V]) mayShare(ctx context.Context, l *keyLoad[K, V]) bool {
 		return false
 	case got.Basis.Tick > m.tick:
 		// The leader checked the bound before it waited for L2, and so perhaps before this call.
-		return got.tier != FromL2 || m.bound.Source == nil || (m.bound.Holds(m.clock.Now()) && m.verdictOn(l.ref, got) != coherence.Dead)
+		return got.tier != FromL2 || m.bound.Source == nil || (m.bound.Holds(m.clock.Now()) && m.verdictOn(d.ref, got) != coherence.Dead)
 	case got.overtaken:
 		return false
 	case m.opts.Immutable && got.err == nil && !got.Absent:
-		return m.verdictOn(l.ref, got) == coherence.Valid
+		return m.verdictOn(d.ref, got) == coherence.Valid
 	}
-	m.awaitLeases(ctx, &m.patience, l.partition, got.Inputs) // Renewing is cheaper than loading again.
+	m.awaitLeases(ctx, &m.budget, d.partition, got.Inputs) // Renewing is cheaper than loading again.
 	now := m.clock.Now()
-	return m.bound.Holds(now) && m.guard.MayShare(l.partition, l.name, got.tags, got.Basis, m.tick, now) && got.Inputs.Leased(now) && got.Inputs.Untouched()
+	return m.bound.Holds(now) && m.guard.MayShare(d.partition, d.name, got.tags, got.Basis, m.tick, now) && got.Inputs.Leased(now) && got.Inputs.Untouched()
 }
 
 func sourceHasNone(err error) bool {
@@ -191,13 +191,13 @@ func sourceHasNone(err error) bool {
 }
 
 // fallback returns a value to stand in for a load that failed or is slow.
-func (m *miss[K, V]) fallback(ctx context.Context, l *keyLoad[K, V]) *result[V] {
+func (m *miss[K, V]) fallback(ctx context.Context, d *fetchData[K, V]) *result[V] {
 	if m.opts.StaleIfError == 0 {
 		return nil
 	}
-	held := m.fromL1Waiting(ctx, &m.patience, l.ref)
-	for _, found := range []*result[V]{held, l.stale.Load()} {
-		if found != nil && !found.Absent && m.servable(l.ref, found, m.opts.StaleIfError) {
+	held := m.fromL1Waiting(ctx, &m.budget, d.ref)
+	for _, found := range []*result[V]{held, d.stale.Load()} {
+		if found != nil && !found.Absent && m.servable(d.ref, found, m.opts.StaleIfError) {
 			return found
 		}
 	}

@@ -11,17 +11,17 @@ func (c *Cache[K, V]) Peek(ctx context.Context, key K) (Item[V], error) {
 	if e := c.Hit(ctx, key); e != nil {
 		return c.Item(e, FromL1), nil
 	}
-	r, err := c.admit(key)
+	r, err := c.refForRead(key)
 	if err != nil {
 		return Item[V]{}, err
 	}
 	input := c.beginInput(readerOf(ctx), r)
-	w := new(instance.Patience)
-	found := c.fromL1Waiting(ctx, w, r)
+	budget := new(instance.WaitBudget)
+	found := c.fromL1Waiting(ctx, budget, r)
 	var seen *instance.Read
-	if (found == nil || found.stale) && c.usesL2(ctx, w) {
-		if read, err := c.in.Query(ctx, w, c.query(r)); err == nil {
-			seen, found = &read, c.take(r, &read)
+	if (found == nil || found.stale) && c.usesL2(ctx, budget) {
+		if read, err := c.in.Query(ctx, budget, c.query(r)); err == nil {
+			seen, found = &read, c.decodeAndInstall(r, &read)
 		} else {
 			found = c.fromL1(r)
 		}

@@ -43,38 +43,38 @@ func (s source[K, V]) call(ctx context.Context, keys []K) (out loaded[K, V]) {
 	return out
 }
 
-func (s *steps[K, V]) Load(ctx context.Context, job *loads.Job, flights []*flight[K, V], timeout time.Duration) {
-	said := &loading{cache: s.Cache, client: s.client, job: job, parent: loadingFrom(ctx), keys: make(map[string]*tagSet, len(flights))}
-	keys := make([]K, len(flights))
-	for i, f := range flights {
-		keys[i], said.keys[f.Data.id] = f.Data.key, &tagSet{}
+func (s *steps[K, V]) Load(ctx context.Context, job *loads.Job, fetches []*fetch[K, V], timeout time.Duration) {
+	state := &loaderState{cache: s.Cache, client: s.client, job: job, parent: loaderStateOf(ctx), keys: make(map[string]*tagSet, len(fetches))}
+	keys := make([]K, len(fetches))
+	for i, f := range fetches {
+		keys[i], state.keys[f.Data.id] = f.Data.key, &tagSet{}
 	}
-	for _, f := range flights {
-		f.Data.loading.Store(said)
+	for _, f := range fetches {
+		f.Data.loader.Store(state)
 	}
 	s.counts.loads.Add(1)
 	ctx, ended := s.client.telemetry.startLoad(ctx, s.name, len(keys))
-	ctx, cancel := context.WithTimeout(withLoading(ctx, said), timeout)
+	ctx, cancel := context.WithTimeout(withLoaderState(ctx, state), timeout)
 	runningLoaders.Add(1)
 	began := s.clock.Now()
-	out := s.supervise(ctx, job, flights, keys)
+	out := s.supervise(ctx, job, fetches, keys)
 	s.counts.loadNanos.Add(int64(s.clock.Now().Sub(began)))
 	s.counts.loadsEnded.Add(1)
-	said.end()
+	state.end()
 	runningLoaders.Add(-1)
 	cancel()
 	failed := out.err != nil && (len(keys) > 1 || !errors.Is(out.err, ErrNotFound))
 	if ended(failed); failed {
 		s.counts.loadErrors.Add(1)
 	}
-	for _, f := range flights {
+	for _, f := range fetches {
 		f.Data.result = s.resultOf(f.Data, &out, len(keys))
 	}
 }
 
 // supervise runs the loader on a goroutine of its own, so that one that hangs,
 // panics or exits cannot wedge its keys, and keeps the fill locks meanwhile.
-func (s *steps[K, V]) supervise(ctx context.Context, job *loads.Job, flights []*flight[K, V], keys []K) loaded[K, V] {
+func (s *steps[K, V]) supervise(ctx context.Context, job *loads.Job, fetches []*fetch[K, V], keys []K) loaded[K, V] {
 	done := make(chan loaded[K, V], 1)
 	started := s.client.spawn(func() {
 		var out loaded[K, V]
@@ -92,22 +92,22 @@ func (s *steps[K, V]) supervise(ctx context.Context, job *loads.Job, flights []*
 		job.End()
 		return loaded[K, V]{err: instance.ErrClosed}
 	}
-	beat := time.NewTicker(lockBeat)
-	defer beat.Stop()
+	renewal := time.NewTicker(lockRenewal)
+	defer renewal.Stop()
 	for {
 		var out loaded[K, V]
 		select {
 		case out = <-done:
 		case <-ctx.Done():
 			out.err = fmt.Errorf("knell: the load took longer than LoadTimeout, %v: %w", s.opts.LoadTimeout, ctx.Err())
-		case <-beat.C:
-			hold := s.in.Hold
+		case <-renewal.C:
+			hold := s.in.ExtendLock
 			if job.WaitsForFleet() {
-				hold = s.in.HoldBlocked
+				hold = s.in.ExtendBlockedLock
 			}
-			for _, f := range flights {
-				if l := f.Data; l.locked && s.judge(l) == coherence.Valid {
-					hold(l.name, l.writer, LockTTL)
+			for _, f := range fetches {
+				if d := f.Data; d.locked && s.judge(d) == coherence.Valid {
+					hold(d.name, d.writer, LockTTL)
 				}
 			}
 			continue
@@ -120,11 +120,11 @@ func (s *steps[K, V]) supervise(ctx context.Context, job *loads.Job, flights []*
 }
 
 // resultOf picks out what a loader that was given some keys said of one.
-func (s *steps[K, V]) resultOf(l *keyLoad[K, V], out *loaded[K, V], keys int) *result[V] {
-	got := &result[V]{tier: FromLoader, cause: l.missCause(), tags: l.loading.Load().tagsOf(l.id)}
-	got.Basis, got.Partition, got.Inputs = l.ticket.Basis(), uint16(l.partition), l.loading.Load().inputs.Set()
+func (s *steps[K, V]) resultOf(d *fetchData[K, V], out *loaded[K, V], keys int) *result[V] {
+	got := &result[V]{tier: FromLoader, cause: d.missCause(), tags: d.loader.Load().tagsOf(d.id)}
+	got.Basis, got.Partition, got.Inputs = d.ticket.Basis(), uint16(d.partition), d.loader.Load().inputs.Set()
 	got.Version, got.Deadlines = s.localVersion(got.Basis), s.opts.deadlines(s.clock.Now(), 0, true)
-	value, found := out.many[l.key]
+	value, found := out.many[d.key]
 	if out.single {
 		value, found = out.one, out.err == nil
 	}

@@ -18,7 +18,7 @@ import (
 
 // fill takes a loaded result to L2 and L1.
 type fill[K comparable, V any] struct {
-	*keyLoad[K, V]
+	*fetchData[K, V]
 	// cached is set if it is to be stored, in L1 alone if there is no record.
 	cached bool
 	record *l2.Record
@@ -32,15 +32,15 @@ type fill[K comparable, V any] struct {
 	sent, refused bool
 }
 
-func (s *steps[K, V]) Store(ctx context.Context, flights []*flight[K, V]) []bool {
-	fills, sent := make([]fill[K, V], len(flights)), make([]*fill[K, V], 0, 1)
-	for i, f := range flights {
+func (s *steps[K, V]) Store(ctx context.Context, fetches []*fetch[K, V]) []bool {
+	fills, sent := make([]fill[K, V], len(fetches)), make([]*fill[K, V], 0, 1)
+	for i, f := range fetches {
 		switch fills[i] = s.prepare(f.Data); {
 		case !fills[i].cached:
 			s.unlock(f.Data)
 		case f.Data.read == nil || fills[i].record == nil:
 			s.advance(&fills[i])
-			s.keep(&fills[i], f.Data.result)
+			s.installLoaded(&fills[i], f.Data.result)
 			s.unlock(f.Data)
 		default:
 			sent = append(sent, &fills[i])
@@ -55,7 +55,7 @@ func (s *steps[K, V]) Store(ctx context.Context, flights []*flight[K, V]) []bool
 		s.in.CatchUp(ctx, partitions)
 		s.send(ctx, unexplained, false)
 	}
-	refused := make([]bool, len(flights))
+	refused := make([]bool, len(fetches))
 	for i, f := range fills {
 		if f.end(f.result); f.refused {
 			s.counts.refusedFills.Add(1)
@@ -67,40 +67,40 @@ func (s *steps[K, V]) Store(ctx context.Context, flights []*flight[K, V]) []bool
 }
 
 // prepare completes a result.
-func (c *Cache[K, V]) prepare(l *keyLoad[K, V]) fill[K, V] {
-	f, got, said := fill[K, V]{keyLoad: l}, l.result, l.loading.Load()
+func (c *Cache[K, V]) prepare(d *fetchData[K, V]) fill[K, V] {
+	f, got, state := fill[K, V]{fetchData: d}, d.result, d.loader.Load()
 	if class, ok := negcache.ClassOf(got.err); ok {
-		c.coolDown(l, class)
+		c.coolDown(d, class)
 		return f
 	}
 	if got.batchErr != nil || (got.err != nil && !got.Absent) {
 		return f
 	}
-	tooMany, err := said.checkNames(l.id, got.tags)
+	tooMany, err := state.checkNames(d.id, got.tags)
 	if err != nil {
 		got.err, got.Absent = Wrap("load", err), false
 		return f
 	}
-	c.cooldowns.Forget(l.id)
+	c.cooldowns.Forget(d.id)
 	// Without all of its names, nobody can tell what has overtaken it.
 	if got.overtaken = tooMany != nil; got.overtaken {
 		c.uncacheable(tooMany)
 	}
 	now := c.clock.Now()
-	ttl, grace := c.opts.lifetime(said.ttl, got.Absent)
-	if ttl = max(min(ttl, got.Inputs.Fresh().Sub(now)), 0); ttl+grace == 0 || said.noStore || got.overtaken || (got.Absent && c.opts.NotFoundTTL < 0) {
+	ttl, grace := c.opts.lifetime(state.ttl, got.Absent)
+	if ttl = max(min(ttl, got.Inputs.Fresh().Sub(now)), 0); ttl+grace == 0 || state.noStore || got.overtaken || (got.Absent && c.opts.NotFoundTTL < 0) {
 		if f.erases = got.Absent; f.erases {
-			c.store.Remove(l.id) // A stale value must not outlive the news that it is gone.
+			c.store.Remove(d.id) // A stale value must not outlive the news that it is gone.
 		}
-		if f.erases && l.read != nil && keyspace.WriteIn(l.read.Head.Epoch, l.read.Entry.Version) != 0 {
+		if f.erases && d.read != nil && keyspace.WriteIn(d.read.Head.Epoch, d.read.Entry.Version) != 0 {
 			f.cached, f.record = true, &l2.Record{Absent: true, Fingerprint: c.fingerprint, Grace: time.Millisecond}
 		}
 		return f
 	}
 	got.Deadlines = c.deadlines(now.Add(ttl), ttl, got)
-	if f.record, err = c.encode(l.ref, got, ttl, grace); err != nil {
+	if f.record, err = c.encode(d.ref, got, ttl, grace); err != nil {
 		c.uncacheable(err)
-	} else if f.record != nil && c.shared && !got.Inputs.Shareable(len(said.keys)) {
+	} else if f.record != nil && c.shared && !got.Inputs.Shareable(len(state.keys)) {
 		f.record = nil
 		c.warn(c.counts.unshared.Add(1), "a derived value is kept out of L2", errUnshareable)
 	}
@@ -119,13 +119,13 @@ func (c *Cache[K, V]) deadlines(fresh coherence.Instant, ttl time.Duration, got 
 	return c.opts.deadlines(fresh, ttl, got.Absent)
 }
 
-func (c *Cache[K, V]) coolDown(l *keyLoad[K, V], class negcache.Class) {
+func (c *Cache[K, V]) coolDown(d *fetchData[K, V], class negcache.Class) {
 	// A failure that an invalidation overtook must not undo the reset.
 	var entry negcache.Entry
-	l.result.Absent = false
-	counted := c.guard.Install(l.partition, l.name, nil, l.ticket.Basis(), func() { entry = c.cooldowns.Fail(l.id, class, l.result.err) })
+	d.result.Absent = false
+	counted := c.guard.Install(d.partition, d.name, nil, d.ticket.Basis(), func() { entry = c.cooldowns.Fail(d.id, class, d.result.err) })
 	if onEnter := c.opts.Cooldown.OnEnter; counted && onEnter != nil {
-		onEnter(l.id, entry)
+		onEnter(d.id, entry)
 	}
 }
 
@@ -156,7 +156,7 @@ func (c *Cache[K, V]) send(ctx context.Context, fills []*fill[K, V], mayRetry bo
 		if f.sent = c.addInputs(f, pinned); f.sent {
 			f.call = c.in.Fill(f.name, f.writer, f.claim.Reach(f.since.Position), f.record)
 		} else {
-			c.unlock(f.keyLoad)
+			c.unlock(f.fetchData)
 		}
 	}
 	for _, f := range fills {
@@ -171,13 +171,13 @@ func (c *Cache[K, V]) send(ctx context.Context, fills []*fill[K, V], mayRetry bo
 			f.refused = true
 		case err != nil:
 			// Without Redis, guard 4 and the lease protect L1 by themselves.
-			c.unlock(f.keyLoad)
-			c.keep(f, got)
+			c.unlock(f.fetchData)
+			c.installLoaded(f, got)
 		case filled.Status == l2.Stored && !f.erases:
-			if got.Version, f.since = filled.Version, f.since.Reach(filled.Position); !f.expired {
+			if got.Version, f.since = filled.Version, f.since.AdvanceTo(filled.Position); !f.expired {
 				got.Basis = f.since.Basis()
 			}
-			c.keep(f, got)
+			c.installLoaded(f, got)
 		case filled.Status == l2.Stored || filled.Status == l2.Outrun:
 		case filled.Status == l2.Refused && mayRetry && c.verdictOn(f.ref, got) != coherence.Dead:
 			got.overtaken, again = true, append(again, f)
@@ -218,8 +218,8 @@ func (c *Cache[K, V]) addInputs(f *fill[K, V], pinned instance.Pinned) bool {
 	return pinned.Status == l2.Stored && f.record.TTL+f.record.Grace > 0
 }
 
-// keep puts a loaded value in L1. Its callers judge it by its own basis, so a stale one is a copy.
-func (c *Cache[K, V]) keep(f *fill[K, V], got *result[V]) {
+// installLoaded puts a loaded value in L1. Its callers judge it by its own basis, so a stale one is a copy.
+func (c *Cache[K, V]) installLoaded(f *fill[K, V], got *result[V]) {
 	if f.erases {
 		return
 	}

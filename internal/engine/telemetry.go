@@ -2,7 +2,6 @@ package engine
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -40,7 +39,7 @@ var cacheFigures = []instance.Figure[Totals]{
 }
 
 var causeFigure = []instance.Figure[int64]{
-	{Name: "knell.cache.miss.causes", Help: "Misses, by why neither tier answered.", Read: func(n *int64) int64 { return *n }},
+	{Name: "knell.cache.miss.causes", Help: "Misses, by why neither tier answered.", Read: instance.Itself},
 }
 
 // telemetry is a client's own metrics and spans. A hit never touches it.
@@ -49,7 +48,7 @@ type telemetry struct {
 	meter         metric.Meter
 	namespace     attribute.KeyValue
 	loadTime      metric.Float64Histogram
-	registrations []metric.Registration
+	registrations instance.Registrations
 }
 
 func (t *telemetry) start(c *Client) (err error) {
@@ -61,33 +60,21 @@ func (t *telemetry) start(c *Client) (err error) {
 	if err != nil {
 		return fmt.Errorf("metric knell.cache.load.duration: %w", err)
 	}
-	totals, err := instance.Observe(t.meter, cacheFigures, func(report func(*Totals, ...attribute.KeyValue)) {
+	err = t.registrations.Add(instance.Observe(t.meter, cacheFigures, func(report func(*Totals, ...attribute.KeyValue)) {
 		for name, stats := range c.Totals() {
 			report(&stats, t.namespace, attribute.String("knell.cache", name))
 		}
-	})
+	}))
 	if err != nil {
 		return err
 	}
-	t.registrations = append(t.registrations, totals)
-	causes, err := instance.Observe(t.meter, causeFigure, func(report func(*int64, ...attribute.KeyValue)) {
+	return t.registrations.Add(instance.Observe(t.meter, causeFigure, func(report func(*int64, ...attribute.KeyValue)) {
 		for name, stats := range c.Totals() {
 			for cause, n := range stats.Causes {
 				report(&n, t.namespace, attribute.String("knell.cache", name), attribute.Stringer("knell.cause", misses.Cause(cause)))
 			}
 		}
-	})
-	if err == nil {
-		t.registrations = append(t.registrations, causes)
-	}
-	return err
-}
-
-func (t *telemetry) stop() (err error) {
-	for _, r := range t.registrations {
-		err = errors.Join(err, r.Unregister())
-	}
-	return err
+	}))
 }
 
 // startLoad begins the span and timing of a load. A loader's error stays out of

@@ -13,7 +13,7 @@ func (c *Cache[K, V]) Touch(ctx context.Context, key K, asked time.Duration) (bo
 	if c.in.Closed() {
 		return false, instance.ErrClosed
 	}
-	r, err := c.refer(key)
+	r, err := c.refOf(key)
 	if err == nil {
 		err = CheckDuration("TTL", asked)
 	}
@@ -33,7 +33,7 @@ func (c *Cache[K, V]) Touch(ctx context.Context, key K, asked time.Duration) (bo
 	live := func(found *result[V]) bool { return found != nil && !found.stale && !found.Absent }
 
 	if !c.shared {
-		found := c.fromL1Waiting(ctx, new(instance.Patience), r)
+		found := c.fromL1Waiting(ctx, new(instance.WaitBudget), r)
 		return live(found) && extend(found), nil
 	}
 	read, err := c.in.QueryForWrite(ctx, c.query(r))

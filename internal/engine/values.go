@@ -18,9 +18,9 @@ import (
 
 var errTooLarge = fmt.Errorf("%w value", limits.ErrInvalid)
 
-// shielded turns a panic in a user's codec or weigher into an error. They run
-// on behalf of other callers, whose flight must still land.
-func (c *Client) shielded(err *error) {
+// recoverPanic turns a panic in a user's codec or weigher into an error. They run
+// on behalf of other callers, whose fetch must still finish.
+func (c *Client) recoverPanic(err *error) {
 	if r := recover(); r != nil {
 		*err = c.panicked(r, debug.Stack())
 	}
@@ -37,7 +37,7 @@ func (c *Cache[K, V]) encode(r ref[K], got *result[V], ttl, grace time.Duration)
 // encodeCopy is encode for a result that holds a copy of value. One that was made
 // through the codec would hide what the codec changes.
 func (c *Cache[K, V]) encodeCopy(r ref[K], got *result[V], value V, ttl, grace time.Duration) (record *l2.Record, err error) {
-	defer c.client.shielded(&err)
+	defer c.client.recoverPanic(&err)
 	c.weigh(r, got)
 	record = &l2.Record{Tags: got.tags, Absent: got.Absent, Fingerprint: c.fingerprint, TTL: ttl, Grace: grace}
 	if got.Absent || c.opts.LocalOnly {
@@ -54,7 +54,7 @@ func (c *Cache[K, V]) encodeCopy(r ref[K], got *result[V], value V, ttl, grace t
 		return nil, fmt.Errorf("%w: %d bytes encoded, over the MaxValueBytes limit of %d", errTooLarge, size, c.client.maxValue)
 	}
 	if err := c.checkValue(value, record.Value); err != nil {
-		if c.counts.unshared.Add(1); !c.codecBlamed.Swap(true) {
+		if c.counts.unshared.Add(1); !c.codecWarned.Swap(true) {
 			c.client.log.Warn("values that the codec would change are kept out of L2", "cache", c.name, "error", err)
 		}
 		return nil, nil
@@ -69,7 +69,7 @@ func (c *Cache[K, V]) encodeCopy(r ref[K], got *result[V], value V, ttl, grace t
 
 // checkValue says why data would not give another instance the same value.
 func (c *Cache[K, V]) checkValue(value V, data []byte) (err error) {
-	defer c.client.shielded(&err)
+	defer c.client.recoverPanic(&err)
 	if checker, ok := c.opts.Codec.(interface{ CheckValue(V, []byte) error }); ok {
 		return checker.CheckValue(value, data)
 	}
@@ -78,7 +78,7 @@ func (c *Cache[K, V]) checkValue(value V, data []byte) (err error) {
 
 // checkVersioned fails for a value that is kept out of L2, where versions are.
 func (c *Cache[K, V]) checkVersioned(value V) (err error) {
-	defer c.client.shielded(&err)
+	defer c.client.recoverPanic(&err)
 	data, err := c.opts.Codec.Encode(value)
 	if err == nil {
 		err = c.checkValue(value, data)
@@ -106,9 +106,9 @@ func (c *Cache[K, V]) uncacheable(err error) {
 	c.warn(count.Add(1), "a loaded value is returned uncached", err)
 }
 
-// warn logs the 1st, 2nd, 4th, 8th and so on of a fault that may come with every call.
+// warn is for the nth time of a fault that may come with every call.
 func (c *Cache[K, V]) warn(n int64, message string, err error) {
-	if n&(n-1) == 0 {
+	if limits.WorthLogging(n) {
 		c.client.log.Warn(message, "cache", c.name, "count", n, "error", err)
 	}
 }
@@ -141,7 +141,7 @@ func (c *Cache[K, V]) decode(r ref[K], read *instance.Read) *result[V] {
 }
 
 func (c *Cache[K, V]) decodeValue(r ref[K], e *l2.Entry, got *result[V]) (err error) {
-	defer c.client.shielded(&err)
+	defer c.client.recoverPanic(&err)
 	if e.Fingerprint != c.fingerprint && (e.Fingerprint != 0 || !c.opts.ReadUntyped) {
 		return errors.New("it was written for another type, codec or revision")
 	}

@@ -29,7 +29,7 @@ func (c *Cache[K, V]) Write(ctx context.Context, key K, asked Write[V]) (coheren
 	if c.in.Closed() {
 		return none, instance.ErrClosed
 	}
-	r, err := c.refer(key)
+	r, err := c.refOf(key)
 	if err != nil {
 		return none, err
 	}
@@ -68,7 +68,7 @@ func (c *Cache[K, V]) Write(ctx context.Context, key K, asked Write[V]) (coheren
 		if expect != nil {
 			condition = func() bool { return matches(c.fromL1(r), *expect) }
 		}
-		err := c.in.WriteLone(w, condition, func(b coherence.Basis) { version = keep(b, none) })
+		err := c.in.WriteStandalone(w, condition, func(b coherence.Basis) { version = keep(b, none) })
 		return version, err
 	}
 	if expect != nil {
@@ -79,7 +79,7 @@ func (c *Cache[K, V]) Write(ctx context.Context, key K, asked Write[V]) (coheren
 	}
 	written, err := c.in.Write(ctx, w)
 	switch {
-	case written.Placed && (w.Record == nil || written.Version != none):
+	case written.HasBasis && (w.Record == nil || written.Version != none):
 		keep(written.Basis, written.Version)
 	case expect != nil && err != nil:
 		c.store.Remove(r.id)
@@ -115,14 +115,14 @@ func (c *Cache[K, V]) compare(ctx context.Context, r ref[K], expect coherence.Ve
 	if err != nil {
 		return nil, err
 	}
-	if read.Doubted || !matches(c.decode(r, &read), expect) {
+	if read.AwaitsCommit || !matches(c.decode(r, &read), expect) {
 		// Reading again would never give a version to a value that is kept out of L2.
 		if e := c.store.Find(r.id); e != nil && !e.Absent && e.Version == expect && expect.Epoch == c.in.LocalEpoch() {
 			err = c.checkVersioned(e.Value)
 		}
 		// If Redis is full, reading again would only give another unstored version.
 		if err == nil && expect.Epoch == c.in.LocalEpoch() && read.Live() == nil {
-			err = c.in.Room(ctx, r.name, c.roomNeeded(r, record))
+			err = c.in.CheckRoom(ctx, r.name, c.roomNeeded(r, record))
 		}
 		c.store.Remove(r.id) // So that the caller's next read sees what L2 has.
 		return nil, cmp.Or(err, instance.ErrConflict)

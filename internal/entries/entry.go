@@ -81,7 +81,7 @@ func (h *Header) supersedes(other *Header) bool {
 }
 
 // Scope holds, per partition, the cell that all entries of one cache depend on.
-// Clearing the cache strikes it.
+// Clearing the cache invalidates it.
 type Scope []tagindex.Cell
 
 // Untouched reports whether no invalidation of its cache, tags or inputs, hard or soft,

@@ -27,11 +27,11 @@ type core struct {
 	cells   []tagindex.Cells
 	batches batches
 
-	// These only explain misses. cleared is scope without the strikes of Drop, and
+	// These only explain misses. withoutDrops is scope without what Drop did, and
 	// bytes is guarded by L1's lock.
-	notes   misses.Memory
-	cleared Scope
-	bytes   int64
+	notes        misses.Memory
+	withoutDrops Scope
+	bytes        int64
 }
 
 // New returns an empty store. cells has one table per partition, and is shared
@@ -39,7 +39,7 @@ type core struct {
 func New[V any](keys Keys, cells []tagindex.Cells, budget l1.Budget) (s *Store[V], err error) {
 	s = &Store[V]{}
 	s.keys, s.cells, s.batches.budget = keys, cells, budget
-	s.scope, s.cleared = make(Scope, len(cells)), make(Scope, len(cells))
+	s.scope, s.withoutDrops = make(Scope, len(cells)), make(Scope, len(cells))
 	s.L1, err = l1.New(l1.Options[Entry[V]]{
 		Budget:   budget,
 		Weigh:    func(_ string, e *Entry[V]) int64 { return e.resident() },
@@ -54,7 +54,7 @@ func (c *core) charge(h *Header) {
 	c.batches.count(h.Inputs, 1)
 }
 
-// removed must come after the entry has left, since strikes may miss the cells that it gives back.
+// removed must come after the entry has left, since invalidations may miss the cells that it gives back.
 func (c *core) removed(key string, h *Header, why l1.Removal) {
 	if why != l1.Replaced {
 		c.noteLoss(key, h)
@@ -97,33 +97,33 @@ func (s *Store[V]) Put(id string, e Entry[V], tags []string, now coherence.Insta
 	s.fit()
 }
 
-// Strike removes or expires the entry under id if the cause is newer than it.
-func (s *Store[V]) Strike(id string, cause coherence.Cause, soft bool, now coherence.Instant) {
+// Invalidate removes or expires the entry under id if order is newer than it.
+func (s *Store[V]) Invalidate(id string, order coherence.Order, soft bool, now coherence.Instant) {
 	key, ok := s.keys.key(id, new(Packed))
 	if !ok {
 		return
 	}
 	s.L1.Update(key, func(e *Entry[V]) (none Entry[V], _ l1.Op) {
 		switch {
-		case e != nil && !cause.Hits(e.Basis):
+		case e != nil && !order.NewerThan(e.Basis):
 			return none, l1.Keep
 		case e == nil || !soft:
-			s.noteStrike(key, e != nil, soft)
+			s.noteInvalidation(key, e != nil, soft)
 			return none, l1.Delete
 		}
 		return s.retimed(e, Deadlines{Due: min(e.Due, now), Fresh: min(e.Fresh, now), Dead: e.Dead}), l1.Set
 	})
 }
 
-// StrikeAll is Strike for every entry of a partition. Calls must not overlap.
-func (c *core) StrikeAll(partition int, cause coherence.Cause, soft bool, now coherence.Instant) {
-	c.cleared[partition].Strike(cause, soft, now)
-	c.scope[partition].Strike(cause, soft, now)
+// InvalidateAll is Invalidate for every entry of a partition. Calls must not overlap.
+func (c *core) InvalidateAll(partition int, order coherence.Order, soft bool, now coherence.Instant) {
+	c.withoutDrops[partition].Invalidate(order, soft, now)
+	c.scope[partition].Invalidate(order, soft, now)
 }
 
-// Drop is a hard StrikeAll for entries that were lost, and not invalidated.
-func (c *core) Drop(partition int, cause coherence.Cause, now coherence.Instant) {
-	c.scope[partition].Strike(cause, false, now)
+// Drop is a hard InvalidateAll for entries that were lost, and not invalidated.
+func (c *core) Drop(partition int, order coherence.Order, now coherence.Instant) {
+	c.scope[partition].Invalidate(order, false, now)
 }
 
 // Extend gives an entry later deadlines, and reports whether it is still the one stored.

@@ -54,17 +54,17 @@ func TestCopiesKeepTheirCells(t *testing.T) {
 	if err := s.Resize(l1.Budget{Bytes: 1 << 20}); err != nil {
 		t.Fatal(err)
 	}
-	s.Strike("k", coherence.Cause{Seq: 6}, true, 50)
+	s.Invalidate("k", coherence.Order{Seq: 6}, true, 50)
 	if fresh, alive := s.Find("k").Judge(s.Scope(), 150); fresh != 50 || !alive {
 		t.Fatalf("after expiring: fresh until %d, alive %t", fresh, alive)
 	}
 
-	cells.Strike([]string{"t"}, coherence.Cause{Seq: 5}, false, 60)
+	cells.Invalidate([]string{"t"}, coherence.Order{Seq: 5}, false, 60)
 	s.Sweep(60)
 	if s.Find("k") == nil {
 		t.Fatal("an event no newer than the entry killed it")
 	}
-	cells.Strike([]string{"t"}, coherence.Cause{Seq: 7}, false, 60)
+	cells.Invalidate([]string{"t"}, coherence.Order{Seq: 7}, false, 60)
 	s.Sweep(60)
 	if usage := s.Usage(); usage != (l1.Usage{}) || cells.Len() != 0 {
 		t.Fatalf("left over: %+v and %d cells", usage, cells.Len())
@@ -82,7 +82,7 @@ func TestEachTagKillsItsEntry(t *testing.T) {
 			if !slices.Equal(e.Tags(), names[:count]) || !e.Untouched(s.Scope()) {
 				t.Fatalf("stored with %d tags: it has %v, or was touched", count, e.Tags())
 			}
-			cells.Strike([]string{tag}, coherence.Cause{Seq: 6}, false, 2)
+			cells.Invalidate([]string{tag}, coherence.Order{Seq: 6}, false, 2)
 			if s.Sweep(2); e.Untouched(s.Scope()) || s.Find("k") != nil || cells.Len() != 0 {
 				t.Errorf("%s, one of %d tags, left the entry or %d cells", tag, count, cells.Len())
 			}

@@ -23,7 +23,7 @@ func (s *Store[V]) Why(id string, now coherence.Instant) misses.Cause {
 		if note, ok := s.notes.Find(noteHash(key)); ok {
 			cause = note.At(now)
 		} else if e != nil {
-			cause = s.blame(&e.Header).At(now)
+			cause = s.missCause(&e.Header).At(now)
 		}
 		return none, l1.Keep
 	})
@@ -36,9 +36,9 @@ func (c *core) Note(id string, cause misses.Cause) {
 	c.notes.Write(noteHash(key), misses.Note{Cause: cause, Until: coherence.Forever}, nil)
 }
 
-// noteStrike also serves for a key that only L2 held. But it is no news about one
+// noteInvalidation also serves for a key that only L2 held. But it is no news about one
 // whose loads leave nothing.
-func (c *core) noteStrike(key string, held, soft bool) {
+func (c *core) noteInvalidation(key string, held, soft bool) {
 	note, keep := misses.Note{Cause: misses.Invalidated, Until: coherence.Forever}, misses.Cause.OfLoad
 	if soft {
 		note.Cause = misses.Expired
@@ -51,13 +51,13 @@ func (c *core) noteStrike(key string, held, soft bool) {
 
 // noteLoss is for an entry that has left the store.
 func (c *core) noteLoss(key string, h *Header) {
-	c.notes.Write(noteHash(key), c.blame(h), func(misses.Cause) bool { return true })
+	c.notes.Write(noteHash(key), c.missCause(h), func(misses.Cause) bool { return true })
 }
 
-// blame says why a read would miss without the entry. If nothing has touched that,
+// missCause says why a read would miss without the entry. If nothing has touched that,
 // only eviction can explain a miss before it expires.
-func (c *core) blame(h *Header) misses.Note {
-	own, _ := c.cleared[h.Partition].Judge(h.Basis)
+func (c *core) missCause(h *Header) misses.Note {
+	own, _ := c.withoutDrops[h.Partition].Judge(h.Basis)
 	for _, cell := range h.cells.all() {
 		verdict, _ := cell.Judge(h.Basis)
 		own = max(own, verdict)

@@ -2,7 +2,7 @@
 // written before a deploy changed the type is a miss and not a half-zeroed value.
 //
 // A needless change of fingerprint costs a reload and a missed one serves wrong
-// data, so every doubt is settled by changing it.
+// data, so in doubt it changes.
 package fingerprint
 
 import (

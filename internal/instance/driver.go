@@ -116,7 +116,7 @@ func (in *Instance) perform(effects []control.Effect, now coherence.Instant, lat
 		switch e := effect.(type) {
 		case control.GuardChange:
 			if e.On(in.Guard, now) {
-				next = control.Overran{Bound: control.Memory}
+				next = control.Overran{Limit: control.Memory}
 			}
 		case control.Done:
 			a := in.calls[e.ID]
@@ -215,9 +215,9 @@ func (in *Instance) callNATS(effect control.Effect) {
 	case control.Publish:
 		in.ask(e.Timeout, func(ctx context.Context) control.Input {
 			seqs, err := in.bus.Publish(ctx, e.Messages)
-			return control.Published{Partition: e.Partition, Lane: e.Lane, Seqs: seqs, Err: err}
+			return control.Published{Partition: e.Partition, Purpose: e.Purpose, Seqs: seqs, Err: err}
 		}, func() control.Input {
-			return control.Published{Partition: e.Partition, Lane: e.Lane, Err: batch.ErrTimeout}
+			return control.Published{Partition: e.Partition, Purpose: e.Purpose, Err: batch.ErrTimeout}
 		})
 	case control.AskProof:
 		in.ask(e.Timeout, func(ctx context.Context) control.Input { return in.bus.AskProof(ctx, e) },

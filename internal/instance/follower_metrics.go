@@ -19,11 +19,9 @@ var followerFigures = []Figure[presence.Follower]{
 	{"knell.follower.malformed", "", "Messages in the log that could not be read in full.", false, func(f *presence.Follower) int64 { return f.Malformed }},
 }
 
-func itself(n *int64) int64 { return *n }
-
 var (
-	followerState  = []Figure[int64]{{"knell.follower.state", "", "1 for the state that the follower is in.", true, itself}}
-	followerClears = []Figure[int64]{{"knell.follower.clears", "", "Times that the follower cleared caches, by cause.", false, itself}}
+	followerState  = []Figure[int64]{{"knell.follower.state", "", "1 for the state that the follower is in.", true, Itself}}
+	followerClears = []Figure[int64]{{"knell.follower.clears", "", "Times that the follower cleared caches, by cause.", false, Itself}}
 )
 
 // FollowerReport takes one follower's figures, and the labels that tell it from others.
@@ -36,8 +34,9 @@ func ObserveFollowers(meter metric.Meter, collect func(FollowerReport)) (stop fu
 			report(f, slices.Clip(append(labels, attribute.String("knell.source", f.Source)))...)
 		})
 	}
-	totals, badTotals := Observe(meter, followerFigures, func(report func(*presence.Follower, ...attribute.KeyValue)) { each(report) })
-	states, badStates := Observe(meter, followerState, func(report func(*int64, ...attribute.KeyValue)) {
+	var all Registrations
+	badTotals := all.Add(Observe(meter, followerFigures, func(report func(*presence.Follower, ...attribute.KeyValue)) { each(report) }))
+	badStates := all.Add(Observe(meter, followerState, func(report func(*int64, ...attribute.KeyValue)) {
 		each(func(f *presence.Follower, labels ...attribute.KeyValue) {
 			for _, state := range []string{"active", "standby", "waiting", "starting", "failing"} {
 				var n int64
@@ -47,19 +46,18 @@ func ObserveFollowers(meter metric.Meter, collect func(FollowerReport)) (stop fu
 				report(&n, append(labels, attribute.String("knell.state", state))...)
 			}
 		})
-	})
-	clears, badClears := Observe(meter, followerClears, func(report func(*int64, ...attribute.KeyValue)) {
+	}))
+	badClears := all.Add(Observe(meter, followerClears, func(report func(*int64, ...attribute.KeyValue)) {
 		each(func(f *presence.Follower, labels ...attribute.KeyValue) {
 			for cause, n := range f.Clears {
 				report(&n, append(labels, attribute.String("knell.cause", cause))...)
 			}
 		})
-	})
-	m := metrics{registrations: slices.DeleteFunc([]metric.Registration{totals, states, clears}, func(r metric.Registration) bool { return r == nil })}
+	}))
 	if err := errors.Join(badTotals, badStates, badClears); err != nil {
-		return nil, errors.Join(err, m.stop())
+		return nil, errors.Join(err, all.Stop())
 	}
-	return m.stop, nil
+	return all.Stop, nil
 }
 
 // ReportFollower puts a follower in the instance's presence reports, until stop is called.

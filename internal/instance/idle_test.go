@@ -27,7 +27,7 @@ var settings = coherence.Settings{Partitions: 16, MaxStaleness: time.Minute}
 // idler is an instance without NATS that renews often, and counts what it sends.
 type idler struct {
 	*instance.Instance
-	scripts, confirmed, confirmedFirst, tagStrikes atomic.Int64
+	scripts, confirmed, confirmedFirst, tagsApplied atomic.Int64
 }
 
 func startIdler(t *testing.T, rdb redis.UniversalClient) *idler {
@@ -41,8 +41,8 @@ func startIdler(t *testing.T, rdb redis.UniversalClient) *idler {
 	var err error
 	in.Instance, err = instance.New(instance.WithTuning(t.Context(), instance.Tuning{Tick: 20 * time.Millisecond}), instance.Options{
 		Redis: rdb, Namespace: "shop", Settings: settings, Timeout: 20 * time.Second,
-		Sink: func(_ int, c coherence.Change, _ coherence.Cause, _ coherence.Instant) {
-			in.tagStrikes.Add(int64(len(c.Tags)))
+		Sink: func(_ int, c coherence.Change, _ coherence.Order, _ coherence.Instant) {
+			in.tagsApplied.Add(int64(len(c.Tags)))
 		},
 	})
 	must(t, err)
@@ -114,7 +114,7 @@ func TestIdleInstanceFinishesAnOperationThatItsSenderLeft(t *testing.T) {
 			store := private.With(l2.Store{}, keyspace.New(rdb, keyspace.Options{Namespace: "shop", Settings: settings}))
 			_, err := store.Commit(private.With(l2.Invalidation{Change: e.Change}, &keyspace.Sender{Payload: e.Payload(), Op: "left"})).Do(t.Context())
 			must(t, err)
-			testenv.Eventually(t, "partition 0's event", func() bool { return in.tagStrikes.Load() == 1 })
+			testenv.Eventually(t, "partition 0's event", func() bool { return in.tagsApplied.Load() == 1 })
 
 			// The others come to rest. Partition 0 must not, though its head stands still.
 			from, first := in.confirmed.Load(), in.confirmedFirst.Load()
@@ -123,7 +123,7 @@ func TestIdleInstanceFinishesAnOperationThatItsSenderLeft(t *testing.T) {
 				t.Error("partition 0 went without the script while it had an operation to watch")
 			}
 			must(t, rdb.HSet(t.Context(), "knell:{shop:0}:ops", "left", "1 "+string(e.Payload())).Err())
-			testenv.Eventually(t, "every partition's event", func() bool { return in.tagStrikes.Load() == int64(settings.Partitions) })
+			testenv.Eventually(t, "every partition's event", func() bool { return in.tagsApplied.Load() == int64(settings.Partitions) })
 			in.rests(t)
 		})
 	}

@@ -17,9 +17,9 @@ const namesPerWeight = 32
 
 // inputsCheck is the read of a derived entry's inputs in one partition.
 type inputsCheck struct {
-	p      *partition
-	ticket coherence.Ticket
-	doubts control.Doubts
+	p       *partition
+	ticket  coherence.Ticket
+	pending control.PendingNames
 	// call is nil if the partition cannot be read.
 	call *batch.Call[keyspace.Inputs, outcome[keyspace.Checked]]
 }
@@ -28,9 +28,9 @@ type inputsCheck struct {
 // if none of its inputs is known to be dead, and some cannot be trusted.
 func (in *Instance) checkInputs(ctx context.Context, reads []*Read) {
 	checks, trusted := make([][]inputsCheck, len(reads)), make(map[int]bool)
-	w := new(Patience)
+	budget := new(WaitBudget)
 	for i, r := range reads {
-		if !in.followInputs(ctx, w, r) {
+		if !in.followInputs(ctx, budget, r) {
 			checks[i] = []inputsCheck{{}}
 			continue
 		}
@@ -39,11 +39,11 @@ func (in *Instance) checkInputs(ctx context.Context, reads []*Read) {
 			if inputs.Partition < len(in.parts) {
 				c.p = in.parts[inputs.Partition]
 				if _, asked := trusted[c.p.index]; !asked {
-					trusted[c.p.index] = in.trustL2(ctx, w, c.p) == nil
+					trusted[c.p.index] = in.trustL2(ctx, budget, c.p) == nil
 				}
 			}
 			if trusted[inputs.Partition] {
-				c.ticket, c.doubts = c.p.begin()
+				c.ticket, c.pending = c.p.begin()
 				c.call = c.p.checks.SubmitWeighing(inputs, 1+inputs.Names().Len()/namesPerWeight)
 			}
 			checks[i] = append(checks[i], c)
@@ -56,10 +56,10 @@ func (in *Instance) checkInputs(ctx context.Context, reads []*Read) {
 
 // followInputs reports whether the bounds of an entry's inputs hold. This instance
 // may have none of their caches.
-func (in *Instance) followInputs(ctx context.Context, w *Patience, r *Read) bool {
+func (in *Instance) followInputs(ctx context.Context, budget *WaitBudget, r *Read) bool {
 	for _, f := range r.Derivation().Follows {
 		bound, err := in.Follow(f.Source, f.MaxLag)
-		if err != nil || !in.Within(ctx, w, bound) {
+		if err != nil || !in.AwaitBound(ctx, budget, bound) {
 			return false
 		}
 		r.inputBounds = append(r.inputBounds, bound)
@@ -75,7 +75,7 @@ func (in *Instance) awaitChecks(ctx context.Context, r *Read, checks []inputsChe
 		}
 		checked, err := flatten(c.call.Wait(ctx))
 		if err != nil {
-			_ = c.p.trip(ctx, err) // The entry is a miss.
+			_ = c.p.noteFailure(ctx, err) // The entry is a miss.
 			continue
 		}
 		if checked.Verdict == coherence.Dead {
@@ -83,7 +83,7 @@ func (in *Instance) awaitChecks(ctx context.Context, r *Read, checks []inputsChe
 			return
 		}
 		ticket, sameEpoch := c.ticket.At(checked.Head.Position)
-		if !sameEpoch || c.p.doubtedInputs(c.doubts, r.Derivation().Inputs[i], checked.Head) {
+		if !sameEpoch || c.p.inputsAwaitCommit(c.pending, r.Derivation().Inputs[i], checked.Head) {
 			continue
 		}
 		if checked.Verdict == coherence.Expired {
@@ -96,13 +96,13 @@ func (in *Instance) awaitChecks(ctx context.Context, r *Read, checks []inputsChe
 	}
 }
 
-func (p *partition) doubtedInputs(doubts control.Doubts, inputs keyspace.Inputs, head keyspace.Head) bool {
-	if doubts.None() {
+func (p *partition) inputsAwaitCommit(pending control.PendingNames, inputs keyspace.Inputs, head keyspace.Head) bool {
+	if pending.Empty() {
 		return false
 	}
 	p.in.mu.RLock()
 	defer p.in.mu.RUnlock()
-	return doubts.TouchAny(inputs.Names(), head.Requests)
+	return pending.AffectsAny(inputs.Names(), head.Requests)
 }
 
 // InputsOf returns what a live entry depends on, or nil.

@@ -46,7 +46,7 @@ type Instance struct {
 	opts  Options
 	cfg   control.Config
 	log   *slog.Logger
-	store *l2.Store       // nil in a lone process
+	store *l2.Store       // nil in a standalone process
 	space *keyspace.Space // the store's
 	bus   *natsio.Bus     // nil without NATS
 	parts []*partition
@@ -58,9 +58,9 @@ type Instance struct {
 	// reported holds a *func() presence.Follower for each follower that runs here.
 	reported sync.Map
 
-	// lone orders the writes of a process that has no Redis, and guards loneSeq.
-	lone    sync.Mutex
-	loneSeq uint64
+	// standalone orders the writes of a process that has no Redis, and guards standaloneSeq.
+	standalone    sync.Mutex
+	standaloneSeq uint64
 
 	ctx      context.Context
 	cancel   context.CancelFunc
@@ -85,7 +85,7 @@ func New(ctx context.Context, opts Options) (*Instance, error) {
 		Subjects: bus.Subjects(opts.Namespace), Instance: in.epoch.String(), NATS: opts.NATS != nil,
 		WaitReplicas: opts.WaitReplicas, Timeout: opts.Timeout, Tick: opts.tuning.Tick, Seed: rand.Uint64(),
 	}
-	// A lone process's machine has no partitions, and only keeps count.
+	// A standalone process's machine has no partitions, and only keeps count.
 	if opts.Redis != nil {
 		in.cfg.Settings = opts.Settings
 		in.space = keyspace.New(opts.Redis, keyspace.Options{
@@ -240,5 +240,5 @@ func (in *Instance) Close() error {
 		// Whatever a stuck connection keeps back is republished from the log.
 		_ = batch.Run(context.Background(), in.opts.Timeout, func(ctx context.Context) error { in.bus.Close(ctx); return nil })
 	}
-	return errors.Join(err, in.metrics.stop())
+	return errors.Join(err, in.metrics.registrations.Stop())
 }

@@ -36,9 +36,9 @@ func (in *Instance) Invalidate(ctx context.Context, c coherence.Change) (queued 
 		}()
 	}
 	if in.store == nil {
-		in.lone.Lock()
-		overrun := in.commitLone(c)
-		in.lone.Unlock()
+		in.standalone.Lock()
+		overrun := in.commitStandalone(c)
+		in.standalone.Unlock()
 		if overrun {
 			in.Overran(control.Memory)
 		}
@@ -54,11 +54,11 @@ func originOf(ctx context.Context) control.Origin {
 	return control.Origin{Sent: time.Now(), Trace: traceparent.Of(ctx)}
 }
 
-// commitLone needs the lone lock.
-func (in *Instance) commitLone(c coherence.Change) (overrun bool) {
-	in.counts.loneWrites.Add(1)
-	in.loneSeq++
-	return in.Guard.Apply(0, in.loneSeq, in.loneSeq, c, in.Clock.Now())
+// commitStandalone needs the standalone lock.
+func (in *Instance) commitStandalone(c coherence.Change) (overrun bool) {
+	in.counts.standaloneWrites.Add(1)
+	in.standaloneSeq++
+	return in.Guard.Apply(0, in.standaloneSeq, in.standaloneSeq, c, in.Clock.Now())
 }
 
 // arrived measures another sender's event, and continues its trace.

@@ -14,34 +14,34 @@ import (
 
 var errNoLease = errors.New("the lease has lapsed, and was not renewed in time")
 
-// Patience is what one call has spent of its time to wait for leases and bounds. The
+// WaitBudget is what one call has spent of its time to wait for leases and bounds. The
 // call has one such wait, however many it lacks and however often it starts over.
-type Patience struct{ spent atomic.Int64 }
+type WaitBudget struct{ spent atomic.Int64 }
 
-// spend is [Instance.awaitChange] for as long as a call's patience lasts.
-func (in *Instance) spend(ctx context.Context, w *Patience, view *coherence.View, until coherence.Instant) bool {
-	now, spent := in.Clock.Now(), time.Duration(w.spent.Load())
-	changed := in.awaitChange(ctx, view, min(until, now.Add(in.patience()-spent)))
-	w.reach(spent + in.Clock.Now().Sub(now))
+// awaitChangeWithin is [Instance.awaitChange] for as long as a call's budget lasts.
+func (in *Instance) awaitChangeWithin(ctx context.Context, budget *WaitBudget, view *coherence.View, until coherence.Instant) bool {
+	now, spent := in.Clock.Now(), time.Duration(budget.spent.Load())
+	changed := in.awaitChange(ctx, view, min(until, now.Add(in.maxWait()-spent)))
+	budget.raiseTo(spent + in.Clock.Now().Sub(now))
 	return changed
 }
 
-// reach does not add, since a call's flights wait side by side.
-func (w *Patience) reach(spent time.Duration) {
-	for old := w.spent.Load(); old < int64(spent) && !w.spent.CompareAndSwap(old, int64(spent)); {
-		old = w.spent.Load()
+// raiseTo does not add, since a call's fetches wait side by side.
+func (budget *WaitBudget) raiseTo(spent time.Duration) {
+	for old := budget.spent.Load(); old < int64(spent) && !budget.spent.CompareAndSwap(old, int64(spent)); {
+		old = budget.spent.Load()
 	}
 }
 
-// Lease reports whether the L1 of some partitions may be read, after a short wait for
+// AwaitLeases reports whether the L1 of some partitions may be read, after a short wait for
 // the leases that have lapsed.
-func (in *Instance) Lease(ctx context.Context, w *Patience, partitions ...int) bool {
-	return !slices.ContainsFunc(partitions, func(p int) bool { return !in.awaitLease(ctx, w, p, true) })
+func (in *Instance) AwaitLeases(ctx context.Context, budget *WaitBudget, partitions ...int) bool {
+	return !slices.ContainsFunc(partitions, func(p int) bool { return !in.awaitLease(ctx, budget, p, true) })
 }
 
-// trustL2 is [Instance.Lease] for L2, and says why that may not be read.
-func (in *Instance) trustL2(ctx context.Context, w *Patience, p *partition) error {
-	if p.failure() == nil && in.awaitLease(ctx, w, p.index, false) {
+// trustL2 is [Instance.AwaitLeases] for L2, and says why that may not be read.
+func (in *Instance) trustL2(ctx context.Context, budget *WaitBudget, p *partition) error {
+	if p.failure() == nil && in.awaitLease(ctx, budget, p.index, false) {
 		return nil
 	}
 	if in.Closed() {
@@ -50,9 +50,9 @@ func (in *Instance) trustL2(ctx context.Context, w *Patience, p *partition) erro
 	return unavailable(ctx, cmp.Or(p.failure(), errNoLease))
 }
 
-// persist is for a call that cannot load instead. It repeats an attempt that gave up
+// retryUntilLeased is for a call that cannot load instead. It repeats an attempt that gave up
 // on a renewal, for as long as a call to a server may take.
-func (in *Instance) persist(ctx context.Context, attempt func() error) error {
+func (in *Instance) retryUntilLeased(ctx context.Context, attempt func() error) error {
 	for until := in.Clock.Now().Add(in.opts.Timeout); ; {
 		view, err := in.Guard.View(), attempt()
 		if (!errors.Is(err, errNoLease) && !errors.Is(err, errUnstable)) || in.Clock.Now() >= until {
@@ -64,10 +64,10 @@ func (in *Instance) persist(ctx context.Context, attempt func() error) error {
 	}
 }
 
-func (in *Instance) awaitLease(ctx context.Context, w *Patience, partition int, l1 bool) bool {
+func (in *Instance) awaitLease(ctx context.Context, budget *WaitBudget, partition int, l1 bool) bool {
 	for {
 		view, now := in.Guard.View(), in.Clock.Now()
-		if (l1 && view.Holds(partition, now)) || (!l1 && view.TrustsL2(partition, now)) {
+		if (l1 && view.TrustsL1(partition, now)) || (!l1 && view.TrustsL2(partition, now)) {
 			return true
 		}
 		if view.Closed() {
@@ -79,27 +79,27 @@ func (in *Instance) awaitLease(ctx context.Context, w *Patience, partition int, 
 		if ask {
 			in.step(control.NeedLease{})
 		}
-		if until > now && w.spent.Load() == 0 {
+		if until > now && budget.spent.Load() == 0 {
 			in.counts.lapses.Add(1)
 		}
-		if !in.spend(ctx, w, view, until) {
+		if !in.awaitChangeWithin(ctx, budget, view, until) {
 			return false
 		}
 	}
 }
 
-// recheck asks the machine to settle what reads of L2 have met, and reports for
-// each partition whether reading again is worthwhile.
+// recheck has the machine commit the pending invalidations, or read the heads, that reads
+// of L2 have met. It reports for each partition whether reading again is worthwhile.
 func (in *Instance) recheck(ctx context.Context, rechecks []control.Recheck, until coherence.Instant) map[int]bool {
 	in.mu.RLock()
-	mark := in.machine.Mark()
+	fromSerial := in.machine.NextSerial()
 	in.mu.RUnlock()
 	for _, r := range rechecks {
 		in.step(r)
 	}
 	worthwhile := make(map[int]bool, len(rechecks))
 	for _, r := range rechecks {
-		worthwhile[r.Partition] = in.awaitRecheck(ctx, r, mark, until)
+		worthwhile[r.Partition] = in.awaitRecheck(ctx, r, fromSerial, until)
 	}
 	return worthwhile
 }
@@ -110,14 +110,14 @@ func (in *Instance) CatchUp(ctx context.Context, partitions []int) {
 	for _, p := range slices.Compact(slices.Sorted(slices.Values(partitions))) {
 		rechecks = append(rechecks, control.Recheck{Partition: p, Head: true})
 	}
-	in.recheck(ctx, rechecks, in.Clock.Now().Add(in.patience()))
+	in.recheck(ctx, rechecks, in.Clock.Now().Add(in.maxWait()))
 }
 
-func (in *Instance) awaitRecheck(ctx context.Context, r control.Recheck, mark uint64, until coherence.Instant) bool {
+func (in *Instance) awaitRecheck(ctx context.Context, r control.Recheck, fromSerial uint64, until coherence.Instant) bool {
 	for {
 		view := in.Guard.View()
 		in.mu.RLock()
-		done := in.machine.Rechecked(r, mark)
+		done := in.machine.Rechecked(r, fromSerial)
 		in.mu.RUnlock()
 		if done || view.Closed() {
 			return true
@@ -128,10 +128,10 @@ func (in *Instance) awaitRecheck(ctx context.Context, r control.Recheck, mark ui
 	}
 }
 
-func (in *Instance) patience() time.Duration {
+func (in *Instance) maxWait() time.Duration {
 	in.mu.RLock()
 	defer in.mu.RUnlock()
-	return in.machine.Patience()
+	return in.machine.MaxWait()
 }
 
 // awaitChange reports whether a newer view came in time.

@@ -13,7 +13,7 @@ import (
 // Filter selects entries by a tag or, if that is empty, by a Redis glob.
 type Filter struct{ Tag, Glob string }
 
-// Cursor is a place in a listing. The zero Cursor is its start.
+// Cursor is a point in a listing. The zero Cursor is its start.
 type Cursor struct {
 	Partition int
 	Offset    uint64
@@ -21,9 +21,8 @@ type Cursor struct {
 
 // Listed is a live entry, with the size of its value in place of the value.
 type Listed struct {
-	Key       string
-	Partition int
-	Size      int
+	Key  string
+	Size int
 	l2.Entry
 }
 
@@ -45,7 +44,7 @@ func (in *Instance) List(ctx context.Context, f Filter, at Cursor, count int) (p
 		return page, limits.Invalidf("cursor: there is no partition %d", at.Partition)
 	}
 	p := in.parts[at.Partition]
-	if err := in.persist(ctx, func() error { return in.trustL2(ctx, new(Patience), p) }); err != nil {
+	if err := in.retryUntilLeased(ctx, func() error { return in.trustL2(ctx, new(WaitBudget), p) }); err != nil {
 		return page, err
 	}
 	type step struct {
@@ -53,8 +52,8 @@ func (in *Instance) List(ctx context.Context, f Filter, at Cursor, count int) (p
 		readings []l2.Reading
 		sizes    []int
 	}
-	_, doubts := p.begin()
-	s, err := guarded(ctx, p, func(ctx context.Context) (s step, err error) {
+	_, pending := p.begin()
+	s, err := withBreaker(ctx, p, func(ctx context.Context) (s step, err error) {
 		if f.Tag != "" && !in.opts.NoTagIndex {
 			s.Members, err = p.members(ctx, f.Tag, at.Offset, count)
 		} else {
@@ -71,14 +70,14 @@ func (in *Instance) List(ctx context.Context, f Filter, at Cursor, count int) (p
 	reads := make([]Read, len(s.readings))
 	var unchecked []*Read
 	for i, r := range s.readings {
-		if reads[i] = (Read{Reading: r, Doubted: p.doubted(doubts, s.Keys[i], &r)}); r.State == l2.Unchecked {
+		if reads[i] = (Read{Reading: r, AwaitsCommit: p.awaitsCommit(pending, s.Keys[i], &r)}); r.State == l2.Unchecked {
 			unchecked = append(unchecked, &reads[i])
 		}
 	}
 	in.checkInputs(ctx, unchecked)
 	for i, r := range reads {
 		if r.Live() != nil && (f.Tag == "" || slices.Contains(r.Entry.Tags, f.Tag)) {
-			page.Entries = append(page.Entries, Listed{s.Keys[i], p.index, s.sizes[i], r.Entry})
+			page.Entries = append(page.Entries, Listed{s.Keys[i], s.sizes[i], r.Entry})
 		}
 	}
 	if page.Next = (Cursor{p.index, s.Next}); s.Next == 0 {
@@ -96,7 +95,7 @@ func (p *partition) members(ctx context.Context, tag string, cursor uint64, coun
 // outlive keys that are invalidated by name.
 func (in *Instance) Indexed(ctx context.Context, tag string) (total int, err error) {
 	for _, p := range in.parts {
-		m, err := guarded(ctx, p, func(ctx context.Context) (keyspace.Members, error) { return p.members(ctx, tag, 0, 1) })
+		m, err := withBreaker(ctx, p, func(ctx context.Context) (keyspace.Members, error) { return p.members(ctx, tag, 0, 1) })
 		if err != nil {
 			return 0, err
 		}

@@ -46,6 +46,28 @@ func Observe[S any](meter metric.Meter, figures []Figure[S], collect func(report
 	}, observables...)
 }
 
+// Itself reads a figure whose statistics are just that number.
+func Itself(n *int64) int64 { return *n }
+
+// Registrations are the results of [Observe] that end together.
+type Registrations []metric.Registration
+
+// Add keeps a registration, unless it failed, and returns its error.
+func (r *Registrations) Add(one metric.Registration, err error) error {
+	if one != nil && err == nil {
+		*r = append(*r, one)
+	}
+	return err
+}
+
+// Stop ends them all.
+func (r *Registrations) Stop() (err error) {
+	for _, one := range *r {
+		err = errors.Join(err, one.Unregister())
+	}
+	return err
+}
+
 // LatencyBuckets suit times from a loopback round trip to a slow load, in seconds.
 var LatencyBuckets = []float64{.0001, .00025, .0005, .001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5, 10, 30}
 
@@ -69,14 +91,14 @@ var figures = []Figure[Stats]{
 }
 
 var stateFigure = []Figure[int64]{
-	{"knell.state", "", "1 for the state that the instance is in.", true, func(n *int64) int64 { return *n }},
+	{"knell.state", "", "1 for the state that the instance is in.", true, Itself},
 }
 
 // metrics are the instance's instruments. They are off without a meter.
 type metrics struct {
 	propagation   metric.Float64Histogram
 	labels        metric.MeasurementOption
-	registrations []metric.Registration
+	registrations Registrations
 }
 
 // Label is the attribute that all of the instance's metrics and spans carry.
@@ -95,15 +117,14 @@ func (m *metrics) start(in *Instance, meter metric.Meter) (err error) {
 	if err != nil {
 		return fmt.Errorf("metric knell.propagation: %w", err)
 	}
-	totals, err := Observe(meter, figures, func(report func(*Stats, ...attribute.KeyValue)) {
+	err = m.registrations.Add(Observe(meter, figures, func(report func(*Stats, ...attribute.KeyValue)) {
 		stats := in.Stats()
 		report(&stats, in.Label())
-	})
+	}))
 	if err != nil {
 		return err
 	}
-	m.registrations = append(m.registrations, totals)
-	states, err := Observe(meter, stateFigure, func(report func(*int64, ...attribute.KeyValue)) {
+	return m.registrations.Add(Observe(meter, stateFigure, func(report func(*int64, ...attribute.KeyValue)) {
 		current := in.State()
 		for _, state := range []State{Healthy, RedisDown, NATSDown, Isolated, Refused} {
 			var n int64
@@ -112,23 +133,11 @@ func (m *metrics) start(in *Instance, meter metric.Meter) (err error) {
 			}
 			report(&n, in.Label(), attribute.String("knell.state", string(state)))
 		}
-	})
-	if err != nil {
-		return err
-	}
-	m.registrations = append(m.registrations, states)
-	return nil
+	}))
 }
 
 func (m *metrics) propagated(d time.Duration) {
 	if m.propagation != nil {
 		m.propagation.Record(context.Background(), d.Seconds(), m.labels)
 	}
-}
-
-func (m *metrics) stop() (err error) {
-	for _, r := range m.registrations {
-		err = errors.Join(err, r.Unregister())
-	}
-	return err
 }

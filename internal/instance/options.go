@@ -92,7 +92,7 @@ func (o *Options) complete(ctx context.Context) error {
 		o.Logger = slog.New(slog.DiscardHandler)
 	}
 	if o.Sink == nil {
-		o.Sink = func(int, coherence.Change, coherence.Cause, coherence.Instant) {}
+		o.Sink = func(int, coherence.Change, coherence.Order, coherence.Instant) {}
 	}
 	if o.Name == "" {
 		o.Name, _ = os.Hostname() // The name is only a label.

@@ -22,8 +22,8 @@ type Read struct {
 	l2.Reading
 	// Ticket stands at the head's position.
 	Ticket coherence.Ticket
-	// Doubted is set if an invalidation of the key or its tags awaits a commit.
-	Doubted bool
+	// AwaitsCommit is set if an invalidation of the key or its tags awaits a commit.
+	AwaitsCommit bool
 	// Input is the input that killed or expired a derived entry.
 	Input keyspace.Name
 	// inputBases are those of the checks of a live entry's inputs.
@@ -33,7 +33,7 @@ type Read struct {
 
 // Live returns the entry if it may be used, whatever its age, or nil.
 func (r *Read) Live() *l2.Entry {
-	if r.State != l2.Live || r.Doubted {
+	if r.State != l2.Live || r.AwaitsCommit {
 		return nil
 	}
 	return &r.Entry
@@ -47,16 +47,16 @@ const maxReadAttempts = 4
 
 // keyRead is one key of a call to [Instance.ReadAll].
 type keyRead struct {
-	// place is the key's among the caller's queries.
-	place int
+	// index is the key's among the caller's queries.
+	index int
 	query l2.Query
 	p     *partition
 
 	// The rest describes the latest attempt.
-	ticket coherence.Ticket
-	doubts control.Doubts
-	call   *batch.Call[l2.Query, outcome[l2.Reading]]
-	read   Read
+	ticket  coherence.Ticket
+	pending control.PendingNames
+	call    *batch.Call[l2.Query, outcome[l2.Reading]]
+	read    Read
 	// sameEpoch is set if the reply came from the history that the instance knows.
 	sameEpoch bool
 	err       error
@@ -64,30 +64,30 @@ type keyRead struct {
 
 // Read reads one key. It fails with [ErrUnavailable] if L2 cannot be used.
 func (in *Instance) Read(ctx context.Context, key string) (Read, error) {
-	return in.Query(ctx, new(Patience), l2.Query{Key: key})
+	return in.Query(ctx, new(WaitBudget), l2.Query{Key: key})
 }
 
 // Query is [Instance.Read] with a guess at the entry's tags.
-func (in *Instance) Query(ctx context.Context, w *Patience, q l2.Query) (read Read, err error) {
-	in.ReadAll(ctx, w, []l2.Query{q}, func(_ int, r Read, failed error) { read, err = r, failed })
+func (in *Instance) Query(ctx context.Context, budget *WaitBudget, q l2.Query) (read Read, err error) {
+	in.ReadAll(ctx, budget, []l2.Query{q}, func(_ int, r Read, failed error) { read, err = r, failed })
 	return read, err
 }
 
-// Missing returns the read of a key that is not in L2, without asking. It reports false
+// GuessMissing returns the read of a key that is not in L2, without asking. It reports false
 // if a real read would have to wait for a lease or a commit.
-func (in *Instance) Missing(key string) (*Read, bool) {
-	p := in.homeOf(key)
+func (in *Instance) GuessMissing(key string) (*Read, bool) {
+	p := in.partitionFor(key)
 	if p.failure() != nil || !in.Guard.View().TrustsL2(p.index, in.Clock.Now()) {
 		return nil, false
 	}
-	ticket, doubts := p.begin()
-	return &Read{Reading: l2.Reading{Head: ticket.Position}, Ticket: ticket}, doubts.None()
+	ticket, pending := p.begin()
+	return &Read{Reading: l2.Reading{Head: ticket.Position}, Ticket: ticket}, pending.Empty()
 }
 
 // QueryForWrite is [Instance.Query], but waits out a slow renewal.
 func (in *Instance) QueryForWrite(ctx context.Context, q l2.Query) (read Read, err error) {
-	err = in.persist(ctx, func() error {
-		read, err = in.Query(ctx, new(Patience), q)
+	err = in.retryUntilLeased(ctx, func() error {
+		read, err = in.Query(ctx, new(WaitBudget), q)
 		return err
 	})
 	return read, err
@@ -95,38 +95,38 @@ func (in *Instance) QueryForWrite(ctx context.Context, q l2.Query) (read Read, e
 
 // ReadAll is [Instance.Query] for several keys, and calls done once for each. They
 // share their round trips and their waits, also when they must be read again.
-func (in *Instance) ReadAll(ctx context.Context, w *Patience, queries []l2.Query, done func(place int, read Read, err error)) {
+func (in *Instance) ReadAll(ctx context.Context, budget *WaitBudget, queries []l2.Query, done func(index int, read Read, err error)) {
 	var unchecked []*Read
-	var places []int
-	in.readEntries(ctx, w, queries, func(place int, read Read, err error) {
-		if err == nil && read.State == l2.Unchecked && !read.Doubted {
-			unchecked, places = append(unchecked, new(read)), append(places, place)
+	var indexes []int
+	in.readEntries(ctx, budget, queries, func(index int, read Read, err error) {
+		if err == nil && read.State == l2.Unchecked && !read.AwaitsCommit {
+			unchecked, indexes = append(unchecked, new(read)), append(indexes, index)
 		} else {
-			done(place, read, err)
+			done(index, read, err)
 		}
 	})
 	if len(unchecked) > 0 {
 		in.checkInputs(ctx, unchecked)
 	}
 	for i, read := range unchecked {
-		done(places[i], *read, nil)
+		done(indexes[i], *read, nil)
 	}
 }
 
-func (in *Instance) readEntries(ctx context.Context, w *Patience, queries []l2.Query, done func(place int, read Read, err error)) {
+func (in *Instance) readEntries(ctx context.Context, budget *WaitBudget, queries []l2.Query, done func(index int, read Read, err error)) {
 	open := make([]keyRead, 0, 1)
 	for i, q := range queries {
-		open = append(open, keyRead{place: i, query: q, p: in.homeOf(q.Key)})
+		open = append(open, keyRead{index: i, query: q, p: in.partitionFor(q.Key)})
 	}
 	var until coherence.Instant
 	for attempt := 1; len(open) > 0; attempt++ {
-		in.startReads(ctx, w, open)
+		in.startReads(ctx, budget, open)
 		again := open[:0]
 		for _, r := range open {
-			// Waiting for the commit of a doubted key, rather than loading now, keeps a
+			// Waiting for a key's pending invalidation, rather than loading now, keeps a
 			// hot key that every instance has just dropped down to one load.
-			if r.wait(ctx); r.err != nil || (r.sameEpoch && (!r.read.Doubted || attempt > 1)) {
-				done(r.place, r.read, r.err)
+			if r.wait(ctx); r.err != nil || (r.sameEpoch && (!r.read.AwaitsCommit || attempt > 1)) {
+				done(r.index, r.read, r.err)
 			} else {
 				again = append(again, r)
 			}
@@ -135,7 +135,7 @@ func (in *Instance) readEntries(ctx context.Context, w *Patience, queries []l2.Q
 			return
 		}
 		if attempt == 1 {
-			until = in.Clock.Now().Add(in.patience())
+			until = in.Clock.Now().Add(in.maxWait())
 		}
 		var worthwhile map[int]bool
 		if attempt < maxReadAttempts {
@@ -147,20 +147,20 @@ func (in *Instance) readEntries(ctx context.Context, w *Patience, queries []l2.Q
 			case worthwhile[r.p.index]:
 				open = append(open, r)
 			case r.sameEpoch && ctx.Err() == nil:
-				done(r.place, r.read, nil)
+				done(r.index, r.read, nil)
 			default:
-				done(r.place, Read{}, unavailable(ctx, errUnstable))
+				done(r.index, Read{}, unavailable(ctx, errUnstable))
 			}
 		}
 	}
 }
 
 // startReads blocks only to renew a lapsed lease.
-func (in *Instance) startReads(ctx context.Context, w *Patience, reads []keyRead) {
+func (in *Instance) startReads(ctx context.Context, budget *WaitBudget, reads []keyRead) {
 	if len(reads) == 1 { // Most are, and this way they allocate less.
 		r := &reads[0]
-		if r.err = in.trustL2(ctx, w, r.p); r.err == nil {
-			r.ticket, r.doubts = r.p.begin()
+		if r.err = in.trustL2(ctx, budget, r.p); r.err == nil {
+			r.ticket, r.pending = r.p.begin()
 			r.call = r.p.reads.Submit(r.query)
 		}
 		return
@@ -170,11 +170,11 @@ func (in *Instance) startReads(ctx context.Context, w *Patience, reads []keyRead
 		byPartition[r.p] = append(byPartition[r.p], i)
 	}
 	for p, indexes := range byPartition {
-		err := in.trustL2(ctx, w, p)
-		ticket, doubts := p.begin()
+		err := in.trustL2(ctx, budget, p)
+		ticket, pending := p.begin()
 		queries := make([]l2.Query, len(indexes))
 		for n, i := range indexes {
-			reads[i].err, reads[i].ticket, reads[i].doubts, queries[n] = err, ticket, doubts, reads[i].query
+			reads[i].err, reads[i].ticket, reads[i].pending, queries[n] = err, ticket, pending, reads[i].query
 		}
 		if err == nil {
 			for n, call := range p.reads.SubmitAll(queries) {
@@ -190,10 +190,10 @@ func (r *keyRead) wait(ctx context.Context) {
 	}
 	reading, err := flatten(r.call.Wait(ctx))
 	if err != nil {
-		r.err = r.p.trip(ctx, err)
+		r.err = r.p.noteFailure(ctx, err)
 		return
 	}
-	r.read = Read{Reading: reading, Doubted: r.p.doubted(r.doubts, r.query.Key, &reading)}
+	r.read = Read{Reading: reading, AwaitsCommit: r.p.awaitsCommit(r.pending, r.query.Key, &reading)}
 	r.read.Ticket, r.sameEpoch = r.ticket.At(reading.Head)
 }
 

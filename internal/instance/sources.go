@@ -56,15 +56,15 @@ func (in *Instance) followed(f control.Follow) *follow.Source {
 	return in.machine.Followed(f)
 }
 
-// Within reports whether a bound holds, after a short wait for one that has just lapsed.
-func (in *Instance) Within(ctx context.Context, w *Patience, b follow.Bound) bool {
+// AwaitBound reports whether a bound holds, after a short wait for one that has just lapsed.
+func (in *Instance) AwaitBound(ctx context.Context, budget *WaitBudget, b follow.Bound) bool {
 	for b.Source != nil {
 		view, now := in.Guard.View(), in.Clock.Now()
 		if b.Holds(now) {
 			break
 		}
 		// A proof is read first, and then the heads.
-		if view.Closed() || !in.spend(ctx, w, view, b.WaitFrom(now).Add(in.patience())) {
+		if view.Closed() || !in.awaitChangeWithin(ctx, budget, view, b.WaitFrom(now).Add(in.maxWait())) {
 			return false
 		}
 	}
@@ -82,16 +82,16 @@ func (in *Instance) SyncSource(ctx context.Context, source string) error {
 	return in.call(ctx, func(id control.CallID) control.Input { return control.SyncSource{ID: id, Source: source} }).Err
 }
 
-// Vouch tells readers that every commit of a source from before a time has been
+// Prove tells readers that every commit of a source from before a time has been
 // invalidated, with a nil error or as queued. It does not block.
-func (in *Instance) Vouch(source string, since time.Time) {
+func (in *Instance) Prove(source string, since time.Time) {
 	now := in.Clock.Now()
-	in.step(control.Vouch{Source: source, AsOf: now.Add(-time.Since(since))})
+	in.step(control.Prove{Source: source, AsOf: now.Add(-time.Since(since))})
 }
 
-// Wanted makes the instance answer for a source's follower. The channel says that a
-// reader waits for the next [Instance.Vouch].
-func (in *Instance) Wanted(source string) <-chan struct{} {
+// ProofWanted makes the instance answer for a source's follower. The channel says that a
+// reader waits for the next [Instance.Prove].
+func (in *Instance) ProofWanted(source string) <-chan struct{} {
 	wanted, known := in.followers.wanted.LoadOrStore(source, make(chan struct{}, 1))
 	if !known && in.bus != nil {
 		if err := in.bus.AnswerFor(source); err != nil {

@@ -23,7 +23,7 @@ const (
 
 // counters hold what happens outside the machine.
 type counters struct {
-	loneWrites, lapses, rejections atomic.Int64
+	standaloneWrites, lapses, rejections atomic.Int64
 	// These two restart at each presence report.
 	propagations, propagationTime atomic.Int64
 }
@@ -41,14 +41,14 @@ func (in *Instance) Stats() Stats {
 	in.mu.RLock()
 	s := Stats{Status: in.machine.Status(), Lapses: in.counts.lapses.Load()}
 	in.mu.RUnlock()
-	s.Invalidations += in.counts.loneWrites.Load()
+	s.Invalidations += in.counts.standaloneWrites.Load()
 	if in.Closed() {
 		s.State, s.Err = Closed, nil
 	}
 	view, now := in.Guard.View(), in.Clock.Now()
 	s.Leased, s.LeaseAge = !view.Closed(), now.Sub(min(max(s.ReadAt, origin), now))
 	for _, p := range in.parts {
-		s.Leased = s.Leased && view.Holds(p.index, now)
+		s.Leased = s.Leased && view.TrustsL1(p.index, now)
 	}
 	return s
 }
@@ -56,8 +56,8 @@ func (in *Instance) Stats() Stats {
 // State says which servers the instance can use.
 func (in *Instance) State() State { return in.Stats().State }
 
-// Overran counts and logs a bound that the load has exceeded.
-func (in *Instance) Overran(b control.Bound) { in.step(control.Overran{Bound: b}) }
+// Overran counts and logs a limit that the load has exceeded.
+func (in *Instance) Overran(b control.Limit) { in.step(control.Overran{Limit: b}) }
 
 func (in *Instance) report() {
 	s := in.Stats()

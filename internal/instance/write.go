@@ -62,10 +62,10 @@ type Write struct {
 type Written struct {
 	// Version is set if the record was stored.
 	Version coherence.Version
-	// Basis is set, with Placed, if the write took effect at a position in the
+	// Basis is set, with HasBasis, if the write took effect at a position in the
 	// instance's epoch. It is the basis on which to put the value in L1.
-	Basis  coherence.Basis
-	Placed bool
+	Basis    coherence.Basis
+	HasBasis bool
 	// Queued is set if the key's invalidation is in the stream and not in Redis yet.
 	Queued bool
 }
@@ -77,7 +77,7 @@ func (in *Instance) Write(ctx context.Context, w Write) (Written, error) {
 	if in.Closed() {
 		return Written{}, ErrClosed
 	}
-	p, change := in.homeOf(w.Key), coherence.Change{Keys: []string{w.Key}}
+	p, change := in.partitionFor(w.Key), coherence.Change{Keys: []string{w.Key}}
 	event := in.cfg.Event(change, originOf(ctx))
 	ticket, payload := w.Start.ticket, event.Payload()
 	write, by := l2.Write{Key: w.Key, Record: w.Record}, &keyspace.Writer{Payload: payload, Tags: w.Tags, Named: w.Named}
@@ -86,7 +86,7 @@ func (in *Instance) Write(ctx context.Context, w Write) (Written, error) {
 	}
 	by.Since = in.Guard.Advance(ticket, w.Key, slices.Concat(w.tags(), by.Tags)).Position
 	by.Elapsed = func() time.Duration { return in.Clock.Now().Sub(w.Start.at) }
-	c, err := guarded(ctx, p, func(ctx context.Context) (l2.Commit, error) {
+	c, err := withBreaker(ctx, p, func(ctx context.Context) (l2.Commit, error) {
 		by.Known = p.known()
 		return in.store.Set(ctx, private.With(write, by))
 	})
@@ -112,7 +112,7 @@ func (in *Instance) Write(ctx context.Context, w Write) (Written, error) {
 	}
 	out := Written{Version: c.Version}
 	if ticket, ok := ticket.At(c.Position); ok && !private.Of(c).Overtaken {
-		out.Basis, out.Placed = ticket.Basis(), true
+		out.Basis, out.HasBasis = ticket.Basis(), true
 	}
 	return out, done.Err
 }
@@ -132,32 +132,32 @@ func (w *Write) invalidatedInstead(queued bool, err, why error) (Written, error)
 	return Written{Queued: queued}, err
 }
 
-// Room fails with [ErrUnavailable] if Redis has no room for a value of the key.
-func (in *Instance) Room(ctx context.Context, key string, size int) error {
-	p := in.homeOf(key)
-	_, err := guarded(ctx, p, func(ctx context.Context) (struct{}, error) { return struct{}{}, in.space.Room(ctx, p.index, size) })
+// CheckRoom fails with [ErrUnavailable] if Redis has no room for a value of the key.
+func (in *Instance) CheckRoom(ctx context.Context, key string, size int) error {
+	p := in.partitionFor(key)
+	_, err := withBreaker(ctx, p, func(ctx context.Context) (struct{}, error) { return struct{}{}, in.space.Room(ctx, p.index, size) })
 	return err
 }
 
-// WriteLone is [Instance.Write] for a process without Redis, where L1 is all
+// WriteStandalone is [Instance.Write] for a process without Redis, where L1 is all
 // there is. It invalidates the key and, unless the write was overtaken, calls put
 // with the basis for the new value. No other write or invalidation comes in between.
 //
 // With a condition, it changes nothing if that is false or the write was overtaken.
-func (in *Instance) WriteLone(w Write, condition func() bool, put func(coherence.Basis)) error {
+func (in *Instance) WriteStandalone(w Write, condition func() bool, put func(coherence.Basis)) error {
 	overrun := false
 	defer func() {
 		if overrun {
 			in.Overran(control.Memory)
 		}
 	}()
-	in.lone.Lock()
-	defer in.lone.Unlock()
+	in.standalone.Lock()
+	defer in.standalone.Unlock()
 	overtaken := in.Guard.Judge(0, w.Key, w.tags(), w.Start.ticket.Basis()) != coherence.Valid
 	if condition != nil && (overtaken || !condition()) {
 		return ErrConflict
 	}
-	if overrun = in.commitLone(coherence.Change{Keys: []string{w.Key}}); !overtaken {
+	if overrun = in.commitStandalone(coherence.Change{Keys: []string{w.Key}}); !overtaken {
 		put(in.Guard.Begin(0).Basis())
 	}
 	return nil

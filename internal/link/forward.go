@@ -79,15 +79,15 @@ func (l *Link) serve(ctx context.Context, cancel context.CancelFunc, client net.
 	}
 
 	var pumps sync.WaitGroup
-	pump := func(ln *lane, from, to net.Conn) {
+	pump := func(fl *flow, from, to net.Conn) {
 		queue := make(chan chunk, maxChunks)
-		pumps.Go(func() { l.read(ln, from, queue) })
+		pumps.Go(func() { l.read(fl, from, queue) })
 		pumps.Go(func() {
-			if !l.deliver(ctx, ln, queue, to) {
+			if !l.deliver(ctx, fl, queue, to) {
 				cancel()
 			}
 			for c := range queue {
-				l.hold(ln, -len(c.data))
+				l.hold(fl, -len(c.data))
 			}
 		})
 	}
@@ -103,12 +103,12 @@ func (l *Link) serve(ctx context.Context, cancel context.CancelFunc, client net.
 
 // read runs ahead of delivery, so that a delay adds latency to a stream of
 // messages instead of adding up.
-func (l *Link) read(ln *lane, from net.Conn, queue chan<- chunk) {
+func (l *Link) read(fl *flow, from net.Conn, queue chan<- chunk) {
 	defer close(queue)
 	buf := make([]byte, chunkSize)
 	for {
 		n, err := from.Read(buf)
-		l.hold(ln, n)
+		l.hold(fl, n)
 		queue <- chunk{data: bytes.Clone(buf[:n]), err: err, sent: time.Now()}
 		if err != nil {
 			return
@@ -117,10 +117,10 @@ func (l *Link) read(ln *lane, from net.Conn, queue chan<- chunk) {
 }
 
 // deliver passes chunks on, and reports whether the stream ended cleanly.
-func (l *Link) deliver(ctx context.Context, ln *lane, queue <-chan chunk, to net.Conn) bool {
+func (l *Link) deliver(ctx context.Context, fl *flow, queue <-chan chunk, to net.Conn) bool {
 	for c := range queue {
-		open := l.await(ctx, ln, c.sent)
-		l.hold(ln, -len(c.data))
+		open := l.await(ctx, fl, c.sent)
+		l.hold(fl, -len(c.data))
 		if !open {
 			return false
 		}
@@ -137,10 +137,10 @@ func (l *Link) deliver(ctx context.Context, ln *lane, queue <-chan chunk, to net
 
 // await blocks while the switches hold back what was sent at the given time.
 // It returns false if the connection must end instead.
-func (l *Link) await(ctx context.Context, ln *lane, sent time.Time) bool {
+func (l *Link) await(ctx context.Context, fl *flow, sent time.Time) bool {
 	for {
 		l.mu.Lock()
-		state, changed := *ln, l.changed
+		state, changed := *fl, l.changed
 		l.mu.Unlock()
 		if state.cut || ctx.Err() != nil {
 			return false
@@ -161,8 +161,8 @@ func (l *Link) await(ctx context.Context, ln *lane, sent time.Time) bool {
 	}
 }
 
-func (l *Link) hold(ln *lane, n int) {
+func (l *Link) hold(fl *flow, n int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	ln.held += n
+	fl.held += n
 }

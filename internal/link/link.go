@@ -32,8 +32,8 @@ const (
 // maxConns bounds the open connections; further ones are refused.
 const maxConns = 4096
 
-// lane is the state of one direction.
-type lane struct {
+// flow is the state of one direction.
+type flow struct {
 	cut, dropped bool
 	delay        time.Duration
 	held         int // bytes read and not yet passed on
@@ -47,7 +47,7 @@ type Link struct {
 	workers  sync.WaitGroup
 
 	mu                 sync.Mutex
-	toServer, toClient lane
+	toServer, toClient flow
 	changed            chan struct{} // closed and replaced when a switch moves
 	conns              map[net.Conn]context.CancelFunc
 	closed             bool
@@ -79,19 +79,19 @@ func (l *Link) Addr() string { return l.listener.Addr().String() }
 // connection, losing what the link holds, and resets new ones. Cutting one
 // direction closes a connection as soon as it has data to go that way, so
 // Cut(ToClient) lets a command run and loses its reply.
-func (l *Link) Cut(dir Direction) { l.set(dir, func(ln *lane) { ln.cut = true }) }
+func (l *Link) Cut(dir Direction) { l.set(dir, func(fl *flow) { fl.cut = true }) }
 
 // Drop turns the link into a silent black hole: connections stay open, new ones
 // are accepted, and nothing arrives, not even a close. What was sent arrives
 // after Heal, as TCP would retransmit it. To lose it for good, Cut before healing.
-func (l *Link) Drop(dir Direction) { l.set(dir, func(ln *lane) { ln.dropped = true }) }
+func (l *Link) Drop(dir Direction) { l.set(dir, func(fl *flow) { fl.dropped = true }) }
 
 // Delay makes data arrive d after it was sent. It replaces an earlier delay,
 // also for data on its way.
-func (l *Link) Delay(dir Direction, d time.Duration) { l.set(dir, func(ln *lane) { ln.delay = d }) }
+func (l *Link) Delay(dir Direction, d time.Duration) { l.set(dir, func(fl *flow) { fl.delay = d }) }
 
 // Heal undoes every switch and lets held data through at once.
-func (l *Link) Heal() { l.set(Both, func(ln *lane) { *ln = lane{held: ln.held} }) }
+func (l *Link) Heal() { l.set(Both, func(fl *flow) { *fl = flow{held: fl.held} }) }
 
 // Held returns how many bytes wait in the link. A test can poll it to learn
 // that a request or a reply has reached a Drop.
@@ -99,7 +99,7 @@ func (l *Link) Held(dir Direction) int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	held := 0
-	l.eachLane(dir, func(ln *lane) { held += ln.held })
+	l.eachFlow(dir, func(fl *flow) { held += fl.held })
 	return held
 }
 
@@ -114,10 +114,10 @@ func (l *Link) Close() {
 	l.workers.Wait()
 }
 
-func (l *Link) set(dir Direction, change func(*lane)) {
+func (l *Link) set(dir Direction, change func(*flow)) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.eachLane(dir, change)
+	l.eachFlow(dir, change)
 	if l.refusing() {
 		l.closeConns()
 	}
@@ -125,7 +125,7 @@ func (l *Link) set(dir Direction, change func(*lane)) {
 	l.changed = make(chan struct{})
 }
 
-func (l *Link) eachLane(dir Direction, f func(*lane)) {
+func (l *Link) eachFlow(dir Direction, f func(*flow)) {
 	if dir&ToServer != 0 {
 		f(&l.toServer)
 	}

@@ -13,10 +13,10 @@ type Call[D any] struct {
 	// from is the job whose loader makes the call, or nil.
 	from *Job
 	waits
-	led     []*Flight[D]
+	led     []*Fetch[D]
 	lending bool
 	// foreign is another scheduler's job whose loader makes the call. It lends its
-	// place too, but cycles through it are not seen.
+	// slot too, but cycles through it are not seen.
 	foreign        *Job
 	foreignLending bool
 }
@@ -31,39 +31,39 @@ func (c *Cache[D]) Call(from, caller *Job) *Call[D] {
 	return call
 }
 
-// Join returns the flight to wait for, and whether it is a new one that carries
-// data. mayShare judges a flight that is loading, and must not block.
-func (c *Call[D]) Join(name string, data D, mayShare func(D) bool) (f *Flight[D], leads bool, err error) {
+// Join returns the fetch to wait for, and whether it is a new one that carries
+// data. mayShare judges a fetch that is loading, and must not block.
+func (c *Call[D]) Join(name string, data D, mayShare func(D) bool) (f *Fetch[D], leads bool, err error) {
 	s := c.cache
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if c.from != nil && c.from.state == ended {
 		c.from = nil
 	}
-	alone := false
+	breaksCycle := false
 	if k := s.keys[name]; k != nil {
-		if c.from.isNeededFor(&k.keyLoads) {
+		if c.from.isNeededFor(&k.runningLoads) {
 			return nil, false, ErrCycle
 		}
-		for _, g := range k.flights {
+		for _, g := range k.fetches {
 			if g.started() && !mayShare(g.Data) {
 				continue
 			}
-			if !c.from.holdsUp(&g.flight) {
+			if !c.from.holdsUp(&g.fetch) {
 				f = g
 				break
 			}
-			alone = true
+			breaksCycle = true
 		}
-		alone = alone || (f == nil && c.from.holdsUp(&flight{loads: &k.keyLoads}))
+		breaksCycle = breaksCycle || (f == nil && c.from.holdsUp(&fetch{loads: &k.runningLoads}))
 	}
 	if leads = f == nil; leads {
-		f = s.newFlight(name, data)
-		f.alone, c.led = alone, append(c.led, f)
+		f = s.newFetch(name, data)
+		f.breaksCycle, c.led = breaksCycle, append(c.led, f)
 	}
 	f.callers++
-	if c.flights = append(c.flights, &f.flight); c.from != nil {
-		if len(c.flights) == 1 {
+	if c.fetches = append(c.fetches, &f.fetch); c.from != nil {
+		if len(c.fetches) == 1 {
 			c.from.waits = append(c.from.waits, &c.waits)
 		}
 	}
@@ -73,59 +73,59 @@ func (c *Call[D]) Join(name string, data D, mayShare func(D) bool) (f *Flight[D]
 	return f, leads, nil
 }
 
-// need moves a flight that a loader waits for ahead of the queues.
-func (f *flight) need(urgent bool) {
+// need moves a fetch that a loader waits for ahead of the queues.
+func (f *fetch) need(urgent bool) {
 	f.needed, f.urgent = true, f.urgent || urgent
 	switch {
 	case f.state == heldBack && urgent:
 		f.release()
 	case f.state == queued && f.job != nil:
-		f.job.hurry()
+		f.job.prioritize()
 	}
 }
 
-// Read reads the flights that the call leads on the caller's own goroutine, which
+// Read reads the fetches that the call leads on the caller's own goroutine, which
 // spares a hit in L2 another. It is optional.
 func (c *Call[D]) Read(ctx context.Context, steps Steps[D]) {
 	c.led = steps.Read(ctx, c.led)
 }
 
-// Leads reports whether the call has flights to start.
+// Leads reports whether the call has fetches to start.
 func (c *Call[D]) Leads() bool { return len(c.led) > 0 }
 
-// Start runs the flights that the call leads. ctx must outlive the call. With
+// Start runs the fetches that the call leads. ctx must outlive the call. With
 // read, [Call.Read] has read them to the end.
 func (c *Call[D]) Start(ctx context.Context, steps Steps[D], read bool) {
 	r := &run[D]{c.cache, ctx, steps}
-	r.fork(c.led, func(flights []*Flight[D]) {
+	r.fork(c.led, func(fetches []*Fetch[D]) {
 		if !read {
-			flights = steps.Read(ctx, flights)
+			fetches = steps.Read(ctx, fetches)
 		}
-		r.split(flights)
+		r.split(fetches)
 	})
 	c.led = nil
 }
 
-// Wait reports whether a flight landed before the timeout, and before ctx ended.
-func (c *Call[D]) Wait(ctx context.Context, f *Flight[D], timeout time.Duration) bool {
+// Wait reports whether a fetch finished before the timeout, and before ctx ended.
+func (c *Call[D]) Wait(ctx context.Context, f *Fetch[D], timeout time.Duration) bool {
 	s := c.cache
 	s.mu.Lock()
-	landed := f.state == done
-	if !landed && c.from != nil && !c.lending {
+	finished := f.state == done
+	if !finished && c.from != nil && !c.lending {
 		c.lending = true
 		c.from.lend()
 	}
 	s.mu.Unlock()
-	if j := c.foreign; !landed && j != nil && !c.foreignLending {
+	if j := c.foreign; !finished && j != nil && !c.foreignLending {
 		c.foreignLending = true
 		j.scheduler.mu.Lock()
 		j.lend()
 		j.scheduler.mu.Unlock()
 	}
-	return landed || f.landed.Wait(ctx, timeout)
+	return finished || f.finished.Wait(ctx, timeout)
 }
 
-// End must follow the last wait. A loader may have to wait here to get its place back.
+// End must follow the last wait. A loader may have to wait here to get its slot back.
 func (c *Call[D]) End(ctx context.Context) {
 	c.leave(ctx)
 	if j := c.foreign; c.foreignLending {
@@ -139,7 +139,7 @@ func (c *Call[D]) leave(ctx context.Context) {
 	s := c.cache
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, f := range c.flights {
+	for _, f := range c.fetches {
 		if f.callers--; f.abandoned() {
 			f.runner.wake()
 		}
@@ -153,22 +153,22 @@ func (c *Call[D]) leave(ctx context.Context) {
 }
 
 // Refresh reloads keys that nobody waits for, and returns how many. It passes over
-// those with a flight that mayShare accepts, and does nothing if too many
-// refreshes are running. It takes one place, so several keys need a batch loader.
+// those with a fetch that mayShare accepts, and does nothing if too many
+// refreshes are running. It takes one slot, so several keys need a batch loader.
 func (c *Cache[D]) Refresh(ctx context.Context, steps Steps[D], names []string, data []D, mayShare func(D) bool) int {
-	var flights []*Flight[D]
-	place, enough := &refresh{}, func(f *Flight[D]) bool { return !f.started() || mayShare(f.Data) }
+	var fetches []*Fetch[D]
+	slot, enough := &refresh{}, func(f *Fetch[D]) bool { return !f.started() || mayShare(f.Data) }
 	c.mu.Lock()
 	for i, name := range names {
-		if k := c.keys[name]; c.refreshes < c.limits.Refreshes && (k == nil || !slices.ContainsFunc(k.flights, enough)) {
-			f := c.newFlight(name, data[i])
-			f.kept, f.refresh, flights = true, place, append(flights, f)
+		if k := c.keys[name]; c.refreshes < c.limits.Refreshes && (k == nil || !slices.ContainsFunc(k.fetches, enough)) {
+			f := c.newFetch(name, data[i])
+			f.kept, f.refresh, fetches = true, slot, append(fetches, f)
 		}
 	}
-	if place.flights = len(flights); len(flights) > 0 {
+	if slot.fetches = len(fetches); len(fetches) > 0 {
 		c.refreshes++
 	}
 	c.mu.Unlock()
-	(&Call[D]{cache: c, led: flights}).Start(ctx, steps, false)
-	return len(flights)
+	(&Call[D]{cache: c, led: fetches}).Start(ctx, steps, false)
+	return len(fetches)
 }

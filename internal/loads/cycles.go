@@ -2,20 +2,20 @@ package loads
 
 import "slices"
 
-// Jobs and the flights that their loaders wait for form a graph, which Join keeps
+// Jobs and the fetches that their loaders wait for form a graph, which Join keeps
 // free of cycles. A cycle among jobs of one key each is real. One through a batch
 // need not be: the key that is waited for may not be the one that needs the waiter.
 
-// waits are the flights that one call has joined.
-type waits struct{ flights []*flight }
+// waits are the fetches that one call has joined.
+type waits struct{ fetches []*fetch }
 
 // isNeededFor reports whether a key's loader needs j's one key, by a chain of jobs of one key each.
-func (j *Job) isNeededFor(k *keyLoads) bool {
+func (j *Job) isNeededFor(k *runningLoads) bool {
 	return j != nil && j.keys == 1 && j.newSearch(true).fromAny(k.running)
 }
 
-// holdsUp reports whether a flight cannot land before j's loader returns.
-func (j *Job) holdsUp(f *flight) bool { return j != nil && j.newSearch(false).fromFlight(f) }
+// holdsUp reports whether a fetch cannot finish before j's loader returns.
+func (j *Job) holdsUp(f *fetch) bool { return j != nil && j.newSearch(false).fromFetch(f) }
 
 // WaitsForFleet reports whether the job's loader is held up by another instance's load.
 func (j *Job) WaitsForFleet() bool {
@@ -28,7 +28,7 @@ func (j *Job) WaitsForFleet() bool {
 
 type search struct {
 	id uint64
-	// target is nil in a search for any flight that waits for the fleet.
+	// target is nil in a search for any fetch that waits for the fleet.
 	target *Job
 	// singles keeps it out of batches.
 	singles bool
@@ -49,10 +49,10 @@ func (s search) fromJob(j *Job) bool {
 		return false
 	}
 	j.searched = s.id
-	return slices.ContainsFunc(j.waits, func(w *waits) bool { return slices.ContainsFunc(w.flights, s.fromFlight) })
+	return slices.ContainsFunc(j.waits, func(w *waits) bool { return slices.ContainsFunc(w.fetches, s.fromFetch) })
 }
 
-func (s search) fromFlight(f *flight) bool {
+func (s search) fromFetch(f *fetch) bool {
 	if f.started() {
 		return f.state == loading && s.fromJob(f.job)
 	}

@@ -13,11 +13,11 @@ const (
 	maxWastedKeys = 4096
 )
 
-func (f *flight) waitsFor(lock Lock) bool { return lock == Busy || (lock == Blocked && !f.needed) }
+func (f *fetch) waitsFor(lock Lock) bool { return lock == Busy || (lock == Blocked && !f.needed) }
 
-// awaitFleet waits until some of the busy flights need to wait no longer, and
+// awaitFleet waits until some of the busy fetches need to wait no longer, and
 // returns those of them that L2 cannot answer. The changed ones need not wait.
-func (r *run[D]) awaitFleet(busy, changed []*Flight[D], giveUp time.Duration) attempt[D] {
+func (r *run[D]) awaitFleet(busy, changed []*Fetch[D], giveUp time.Duration) attempt[D] {
 	for pause := firstPoll; len(busy) > 0 && len(changed) == 0; pause = min(2*pause, slowestPoll) {
 		r.rt.NewSignal().Wait(r.ctx, pause)
 		r.mu.Lock()
@@ -39,13 +39,13 @@ func (r *run[D]) awaitFleet(busy, changed []*Flight[D], giveUp time.Duration) at
 			r.mu.Unlock()
 		}
 	}
-	r.fork(busy, func(flights []*Flight[D]) { r.advance(r.awaitFleet(flights, nil, giveUp)) })
+	r.fork(busy, func(fetches []*Fetch[D]) { r.advance(r.awaitFleet(fetches, nil, giveUp)) })
 	r.mu.Lock()
 	for _, f := range changed {
 		f.state = reading
 	}
 	r.mu.Unlock()
-	return attempt[D]{flights: r.steps.Read(r.ctx, changed), giveUp: giveUp}
+	return attempt[D]{fetches: r.steps.Read(r.ctx, changed), giveUp: giveUp}
 }
 
 // wastedLoads has the keys whose last loads on this instance were refused.

@@ -3,17 +3,20 @@
 // time and goroutines, so that a simulator can run it too.
 //
 //   - A key has at most two running loads and one that is pending.
-//   - A loader that waits for another load lends its place under every cap.
+//   - A loader that waits for another load lends its slot under every cap.
 //   - A real cycle fails at once. One that only a batch has made is broken.
 //   - Work that would have to wait, and that nobody waits for, is dropped.
 //
+// A fetch is one attempt to get a key, from L2 or by a load. A job is one call of a
+// loader, for one fetch or a batch of them, and takes a slot under the cache's cap.
+//
 // Read it in this order:
 //
-//	flight.go   one attempt to get a key, and its states
-//	call.go     joining a flight, and waiting for it
-//	run.go      taking flights through their states
+//	fetch.go    a fetch and its states
+//	call.go     joining a fetch, and waiting for it
+//	run.go      taking fetches through their states
 //	fleet.go    waiting for another instance's load
-//	places.go   the cap on a cache's loads
+//	slots.go    the cap on a cache's loads
 //	cycles.go   which loader waits for which
 package loads
 
@@ -25,13 +28,13 @@ import (
 	"time"
 )
 
-// Errors that end a flight or refuse a call.
+// Errors that end a fetch or refuse a call.
 var (
 	// ErrCycle refuses a loader that would wait for itself.
 	ErrCycle = errors.New("the load would wait for itself")
-	// ErrNoRoom ends a flight that was still queued at its timeout.
+	// ErrNoRoom ends a fetch that was still queued at its timeout.
 	ErrNoRoom = errors.New("the load was still queued")
-	// ErrStopped ends a flight whose context has ended, or that nobody waits for.
+	// ErrStopped ends a fetch whose context has ended, or that nobody waits for.
 	ErrStopped = errors.New("the load was stopped")
 )
 
@@ -58,7 +61,7 @@ type Signal interface {
 type Scheduler struct {
 	rt Runtime
 
-	// mu guards the state of all caches, flights and jobs. Nothing waits under it.
+	// mu guards the state of all caches, fetches and jobs. Nothing waits under it.
 	mu sync.Mutex
 	// searches numbers the searches for a cycle.
 	searches uint64
@@ -77,14 +80,14 @@ type Limits struct {
 	FleetWait time.Duration
 }
 
-// Cache schedules the loads of one cache, whose flights each carry a D.
+// Cache schedules the loads of one cache, whose fetches each carry a D.
 type Cache[D any] struct {
 	*Scheduler
 	limits Limits
 
-	// keys has those with a flight.
+	// keys has those with a fetch.
 	keys      map[string]*key[D]
-	places    places
+	slots     slots
 	refreshes int
 	wasted    wastedLoads
 }
@@ -92,8 +95,8 @@ type Cache[D any] struct {
 // NewCache adds a cache to a scheduler.
 func NewCache[D any](s *Scheduler, limits Limits) *Cache[D] {
 	c := &Cache[D]{Scheduler: s, limits: limits, keys: make(map[string]*key[D])}
-	if c.places.limit = limits.Loads; limits.Loads == 0 {
-		c.places.limit = math.MaxInt
+	if c.slots.limit = limits.Loads; limits.Loads == 0 {
+		c.slots.limit = math.MaxInt
 	}
 	return c
 }

@@ -59,8 +59,8 @@ type Bus struct {
 	outbox outbox
 	// checked is the stream as the last check found it.
 	checked atomic.Pointer[checked]
-	// rival holds an error while a second stream has the namespace's subjects.
-	rival atomic.Pointer[error]
+	// secondStream holds an error while a second stream has the namespace's subjects.
+	secondStream atomic.Pointer[error]
 	// feedStuck is set by a stored message that looks like a status. An ordered
 	// consumer drops it, takes that for a loss, and fetches it again for ever.
 	feedStuck atomic.Bool
@@ -132,7 +132,7 @@ func (b *Bus) Check(ctx context.Context) (control.StreamInfo, error) {
 	if found.attachment != b.attached || found.Last < before.Last || stuck {
 		b.attach(found.attachment, found.Last)
 	}
-	return found.StreamInfo, b.rivalry()
+	return found.StreamInfo, b.secondStreamErr()
 }
 
 func (b *Bus) look(ctx context.Context) (*checked, error) {
@@ -166,7 +166,7 @@ func (b *Bus) look(ctx context.Context) (*checked, error) {
 			return nil, fmt.Errorf("check permissions: %w", err)
 		}
 	}
-	// Only a server with a domain is likely enough to have a rival to wait for one.
+	// Only a server with a domain is likely enough to have a second stream to wait for its answer.
 	if b.attached.name == "" && (b.opts.Domain != "" || b.nc.ConnectedDomain() != "") {
 		if err := checkAlone(ctx, b.nc, b.ns, true, min(farAnswer, b.opts.Timeout)); err != nil {
 			return nil, err
@@ -239,7 +239,7 @@ func (b *Bus) attach(a attachment, last uint64) {
 	var ctx context.Context
 	ctx, b.detach = context.WithCancel(b.ctx)
 	b.attached = a
-	b.workers.Go(func() { b.watchRivals(ctx) })
+	b.workers.Go(func() { b.watchSecondStream(ctx) })
 	b.supervise(ctx, "commit requests", func(ctx context.Context) error { return b.commitRequests(ctx, a.name) })
 	if !a.republishes {
 		b.supervise(ctx, "consume the stream", func(ctx context.Context) error { return b.consumeFeed(ctx, a.name, &last) })

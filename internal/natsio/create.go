@@ -59,7 +59,7 @@ func streamConfig(js jetstream.JetStream, ns bus.Subjects, replicas int) jetstre
 
 // create makes as much of cfg as the server and the account allow, and says what
 // it gave up. It finds the limits by trying, since a client cannot ask for them all.
-func create(ctx context.Context, js jetstream.JetStream, cfg jetstream.StreamConfig) (stream jetstream.Stream, lessened []string, err error) {
+func create(ctx context.Context, js jetstream.JetStream, cfg jetstream.StreamConfig) (stream jetstream.Stream, reductions []string, err error) {
 	// The connected server's cluster says nothing of a JetStream behind a leaf node.
 	chosen, sizes, single := cfg.Replicas != 0, smallerSizes, false
 	if !chosen {
@@ -90,12 +90,12 @@ func create(ctx context.Context, js jetstream.JetStream, cfg jetstream.StreamCon
 		return nil, nil, err
 	}
 	if single {
-		lessened = append(lessened, "one replica instead of three")
+		reductions = append(reductions, "one replica instead of three")
 	}
 	if cfg.MaxBytes < defaultStreamSize {
-		lessened = append(lessened, fmt.Sprintf("%d MiB instead of %d", cfg.MaxBytes>>20, defaultStreamSize>>20))
+		reductions = append(reductions, fmt.Sprintf("%d MiB instead of %d", cfg.MaxBytes>>20, defaultStreamSize>>20))
 	}
-	return stream, lessened, nil
+	return stream, reductions, nil
 }
 
 func advise(err error, code jetstream.ErrorCode, replicas int) error {
@@ -135,8 +135,8 @@ func NewTrial(js jetstream.JetStream, namespace string) Trial {
 func (t Trial) Name() string { return t.cfg.Name }
 
 // Run makes the stream and deletes it. It returns what the limits made it give up.
-func (t Trial) Run(ctx context.Context) (lessened []string, err error) {
-	_, lessened, err = create(ctx, t.js, t.cfg)
+func (t Trial) Run(ctx context.Context) (reductions []string, err error) {
+	_, reductions, err = create(ctx, t.js, t.cfg)
 	if _, refused := errors.AsType[*jetstream.APIError](err); refused {
 		return nil, err
 	}
@@ -146,5 +146,5 @@ func (t Trial) Run(ctx context.Context) (lessened []string, err error) {
 	if failed := t.js.DeleteStream(ctx, t.cfg.Name); failed != nil && !errors.Is(failed, jetstream.ErrStreamNotFound) {
 		err = errors.Join(err, fmt.Errorf("%s may be left behind: %w", t.cfg.Name, failed))
 	}
-	return lessened, err
+	return reductions, err
 }

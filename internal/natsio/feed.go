@@ -13,14 +13,14 @@ import (
 )
 
 func (b *Bus) republished(msg *nats.Msg) {
-	m, stream, ok := stamped(msg)
+	m, stream, ok := parseStreamHeaders(msg)
 	link, from := b.linkOf(msg), b.checked.Load()
 	if !ok {
 		return
 	}
 	parsed := b.parse(m.Sequence, m.Time, m.Subject, m.Header, m.Data)
-	// Its place may be one in another stream. Without a place, it is still applied.
-	if b.rivalry() != nil || (from != nil && from.name != stream) {
+	// Its sequence may be one in another stream. Without a sequence, it is still applied.
+	if b.secondStreamErr() != nil || (from != nil && from.name != stream) {
 		parsed.Seq, parsed.Time = 0, 0
 	}
 	b.to.Step(control.Delivered{Message: parsed, Link: link})

@@ -68,15 +68,15 @@ func (b *Bus) find(ctx context.Context) (jetstream.Stream, error) {
 }
 
 func (b *Bus) make(ctx context.Context) (stream jetstream.Stream, err error) {
-	var lessened []string
+	var reductions []string
 	if err = checkAlone(ctx, b.nc, b.ns, false, min(farAnswer, b.opts.Timeout/2)); err == nil {
 		cfg := streamConfig(b.js, b.ns, b.opts.Replicas)
 		cfg.Metadata = map[string]string{settingsKey(b.ns): b.opts.Settings.String()}
-		stream, lessened, err = create(ctx, b.js, cfg)
+		stream, reductions, err = create(ctx, b.js, cfg)
 	}
 	if err == nil {
-		if len(lessened) > 0 {
-			b.opts.Logger.Warn("the limits of NATS allow only a lesser stream", "with", strings.Join(lessened, ", "))
+		if len(reductions) > 0 {
+			b.opts.Logger.Warn("the limits of NATS allow only a lesser stream", "with", strings.Join(reductions, ", "))
 		}
 		if info := stream.CachedInfo(); inherited(info) {
 			b.opening.broken = info.Created

@@ -88,7 +88,7 @@ func decodeLeaderGet(reply *nats.Msg, _ string) (jetstream.RawStreamMsg, error) 
 }
 
 func decodeDirectGet(reply *nats.Msg, stream string) (jetstream.RawStreamMsg, error) {
-	m, from, ok := stamped(reply)
+	m, from, ok := parseStreamHeaders(reply)
 	switch status := reply.Header.Get(statusHeader); {
 	case ok && from == stream:
 		return m, nil
@@ -102,9 +102,9 @@ func decodeDirectGet(reply *nats.Msg, stream string) (jetstream.RawStreamMsg, er
 	}
 }
 
-// stamped reads the headers that a stream adds to a message that it sends. They
+// parseStreamHeaders reads the headers that a stream adds to a message that it sends. They
 // come after any of the same names that the message was stored with.
-func stamped(msg *nats.Msg) (m jetstream.RawStreamMsg, stream string, ok bool) {
+func parseStreamHeaders(msg *nats.Msg) (m jetstream.RawStreamMsg, stream string, ok bool) {
 	last := func(name string) string {
 		if values := msg.Header[name]; len(values) > 0 {
 			return values[len(values)-1]

@@ -23,7 +23,7 @@ func Perform(ctx context.Context, store *l2.Store, call control.RedisCall) contr
 		return Trip{c}.confirm(ctx, space)[0]
 	case control.ReadLog:
 		entries, err := store.Log(ctx, c.Partition, c.First, c.Last)
-		return control.LogRead{Partition: c.Partition, Lane: c.Lane, Entries: entries, Err: err}
+		return control.LogRead{Partition: c.Partition, Purpose: c.Purpose, Entries: entries, Err: err}
 	case control.Commit:
 		return Trip{c}.commit(ctx, store)[0]
 	case control.AwaitReplicas:
@@ -52,9 +52,9 @@ func Failed(call control.RedisCall, err error) control.Input {
 	case control.ConfirmHead:
 		return control.HeadRead{Partition: c.Partition, Err: err}
 	case control.ReadLog:
-		return control.LogRead{Partition: c.Partition, Lane: c.Lane, Err: err}
+		return control.LogRead{Partition: c.Partition, Purpose: c.Purpose, Err: err}
 	case control.Commit:
-		return control.Committed{Partition: c.Known.Partition, Lane: c.Lane, Err: err}
+		return control.Committed{Partition: c.Known.Partition, Purpose: c.Purpose, Err: err}
 	case control.AwaitReplicas:
 		return control.Replicated{Partition: c.Partition, Err: err}
 	case control.ReadProof:

@@ -126,7 +126,7 @@ func (c *comparison) compareParts(a, b reflect.Value, tr *traits) *difference {
 		if a.IsNil() || b.IsNil() {
 			return unless(a.IsNil() == b.IsNil(), a)
 		}
-		if c.settled(a, b) {
+		if c.known(a, b) {
 			return nil
 		}
 		return c.compare(a.Elem(), b.Elem())
@@ -141,8 +141,8 @@ func (c *comparison) compareParts(a, b reflect.Value, tr *traits) *difference {
 	}
 }
 
-// settled reports whether two references are the same, or are being compared already.
-func (c *comparison) settled(a, b reflect.Value) bool {
+// known reports whether two references are the same, or are being compared already.
+func (c *comparison) known(a, b reflect.Value) bool {
 	v := visit{a.UnsafePointer(), b.UnsafePointer(), a.Type()}
 	if v.a == v.b || c.seen[v] {
 		return true
@@ -194,7 +194,7 @@ func (c *comparison) compareMaps(a, b reflect.Value) *difference {
 	if a.Len() != b.Len() {
 		return differs(a, "comes back with other keys")
 	}
-	if a.Len() == 0 || c.settled(a, b) {
+	if a.Len() == 0 || c.known(a, b) {
 		return nil
 	}
 	for key, elem := range a.Seq2() {

@@ -30,7 +30,7 @@ var (
 
 // Message is a stored message.
 type Message struct {
-	At      Place
+	At      Cursor
 	Stored  time.Time
 	Subject string
 	Data    []byte
@@ -41,13 +41,13 @@ type Message struct {
 // or all that a re-created stream holds up to its old position.
 type Tail struct {
 	Source
-	// At is the place that the tail has reached.
-	At Place
+	// At is the cursor that the tail has reached.
+	At Cursor
 
 	// Message and Lost get each step forward, and return false to stop. Lost stands
-	// for the messages after one place, up to another.
+	// for the messages after one cursor, up to another.
 	Message func(Message) bool
-	Lost    func(after, through Place) bool
+	Lost    func(after, through Cursor) bool
 	// Failed is called for each try that fails. A stream that is rewound meanwhile,
 	// and grows past At again, shows no loss.
 	Failed func(error)
@@ -74,7 +74,7 @@ func (t *Tail) Run(ctx context.Context) {
 	}
 }
 
-func (t *Tail) skip(through Place) bool {
+func (t *Tail) skip(through Cursor) bool {
 	after := t.At
 	t.At = through
 	return t.Lost(after, through)
@@ -161,8 +161,8 @@ func (t *Tail) consume(ctx context.Context, consumer jetstream.Consumer, reconne
 		if delivered++; err != nil || meta.Sequence.Consumer != delivered {
 			return errors.Join(errBroken, err)
 		}
-		at := Place{t.At.Stream, meta.Sequence.Stream}
-		if at.Seq != t.At.Seq+1 && !t.skip(Place{at.Stream, at.Seq - 1}) {
+		at := Cursor{t.At.Stream, meta.Sequence.Stream}
+		if at.Seq != t.At.Seq+1 && !t.skip(Cursor{at.Stream, at.Seq - 1}) {
 			return errEnough
 		}
 		if t.At = at; !t.Message(Message{at, meta.Timestamp, msg.Subject(), msg.Data()}) {

@@ -13,7 +13,7 @@ const (
 	swappedBOM = '\uFFFE'
 
 	headLen   = 4   // bytes that show a BOM, or that the text may be wide
-	sampleLen = 256 // bytes that settle the encoding of wide text with no BOM
+	sampleLen = 256 // bytes that decide the encoding of wide text with no BOM
 )
 
 type encoding struct {

@@ -266,9 +266,9 @@ func (m *Member) failed(ctx context.Context, err error, t *tally) {
 	}
 }
 
-// Settle fails unless the member's failed invalidations have since been
+// ConfirmCommitted fails unless the member's failed invalidations have since been
 // committed. From then on they bind every instance, like those that succeeded.
-func (m *Member) Settle(ctx context.Context) error {
+func (m *Member) ConfirmCommitted(ctx context.Context) error {
 	before := m.source.clock.earliest()
 	if err := m.client.Sync(ctx); err != nil {
 		return err

@@ -72,7 +72,7 @@ func (m *Member) Write(ctx context.Context, op Op, numbers ...int) error {
 	for _, w := range writes {
 		s.end(w, err)
 	}
-	// A queued call strikes again when it commits. Only a Clear then costs more than is allowed for.
+	// A queued call invalidates again when it commits. Only a Clear then costs more than is allowed for.
 	committed := err == nil && (op != OpClear || m.reachesRedis())
 	for _, returned := range touches {
 		returned(committed)

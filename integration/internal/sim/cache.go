@@ -47,7 +47,7 @@ func (in *instance) newResult(k *key, v *value, from tier, fresh coherence.Insta
 
 // decode returns what a read of L2 found, or nil.
 func (in *instance) decode(k *key, r *reading) *result {
-	if r.State != l2.Live || r.doubted {
+	if r.State != l2.Live || r.awaitsCommit {
 		return nil
 	}
 	e, now := &r.Entry, in.now()
@@ -81,18 +81,18 @@ func (in *instance) verdictOn(k *key, got *result) coherence.Verdict {
 }
 
 // evict is the guard's sink.
-func (in *instance) evict(partition int, c coherence.Change, cause coherence.Cause, now coherence.Instant) {
+func (in *instance) evict(partition int, c coherence.Change, order coherence.Order, now coherence.Instant) {
 	for kind, store := range in.stores {
 		if c.All || slices.Contains(c.Caches, caches[kind].name) {
-			store.Scope()[partition].Strike(cause, c.Soft, now)
+			store.Scope()[partition].Invalidate(order, c.Soft, now)
 		}
 		for _, key := range c.Keys {
 			if name, id := coherence.SplitKey(key); name == caches[kind].name {
-				store.Strike(id, cause, c.Soft, now)
+				store.Invalidate(id, order, c.Soft, now)
 			}
 		}
 	}
-	in.cells[partition].Strike(c.Tags, cause, c.Soft, now)
+	in.cells[partition].Invalidate(c.Tags, order, c.Soft, now)
 }
 
 func (r *result) inputs() *derived.Set { return r.Inputs }

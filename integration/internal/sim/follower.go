@@ -20,11 +20,11 @@ const (
 // database is the followed source's commit log.
 type database struct {
 	log []logged
-	// done is how much of it some follower has invalidated and vouched for.
+	// done is how much of it some follower has invalidated and proved.
 	done int
 	// proved are the times at which the proofs so far should keep every bound.
 	proved []Span
-	// prover vouched last. Until sharedUntil, another's older proofs may be about too.
+	// prover gave the last proof. Until sharedUntil, another's older proofs may be about too.
 	prover      *instance
 	sharedUntil time.Duration
 }
@@ -144,7 +144,7 @@ func (f *follower) invalidateArrived() {
 	}
 	if f.next = end; beat != nil && f.runs() {
 		s.db.done = max(s.db.done, end)
-		f.step(control.Vouch{Source: sourceName, AsOf: beat.since})
+		f.step(control.Prove{Source: sourceName, AsOf: beat.since})
 		s.expectProof(f.instance, beat.at)
 	}
 }
@@ -160,7 +160,7 @@ func (in *instance) boundOf(k *key) follow.Bound {
 // within reports whether a bound holds, after a short wait for one that has just lapsed.
 func (in *instance) within(b follow.Bound) bool {
 	for !b.Holds(in.now()) {
-		if in.guard.View().Closed() || !in.sim.wait(in.newView, in.when(b.WaitFrom(in.now()).Add(in.machine.Patience()))) {
+		if in.guard.View().Closed() || !in.sim.wait(in.newView, in.when(b.WaitFrom(in.now()).Add(in.machine.MaxWait()))) {
 			return false
 		}
 	}

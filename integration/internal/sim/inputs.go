@@ -15,17 +15,17 @@ import (
 )
 
 // readInputs is the first part of a derived key's loader. It returns false if the instance closes.
-func (in *instance) readInputs(l *keyLoad, job *loads.Job, v *value, run *load) bool {
+func (in *instance) readInputs(d *fetchData, job *loads.Job, v *value, run *load) bool {
 	s := in.sim
-	l.inputs = in.inputs.Collect()
-	for _, k := range l.madeFrom {
+	d.inputs = in.inputs.Collect()
+	for _, k := range d.madeFrom {
 		began, read := s.now, in.inputs.Begin(k.partition, loadTimeout)
 		s.current.work = work{}
 		got := in.get(k, job)
 		if got != nil {
-			l.inputs.Add(read, derived.Input{Key: k.name, Tags: k.Tags, Basis: got.Basis, Inputs: got.inputs(), Fresh: got.Fresh, Bound: in.boundOf(k)})
+			d.inputs.Add(read, derived.Input{Key: k.name, Tags: k.Tags, Basis: got.Basis, Inputs: got.inputs(), Fresh: got.Fresh, Bound: in.boundOf(k)})
 			s.judgeRead(in, k, got, began)
-			if v.add(k, got, s.now); l.inputs.Stale { // It will store nothing, and so spares no other load.
+			if v.add(k, got, s.now); d.inputs.Stale { // It will store nothing, and so spares no other load.
 				run.fresh = s.now
 			}
 		}
@@ -49,7 +49,7 @@ func (in *instance) awaitLeases(k *key, inputs *derived.Set) bool {
 	if slices.ContainsFunc(append(inputs.Bounds(), in.boundOf(k)), func(b follow.Bound) bool { return !in.within(b) }) {
 		return false
 	}
-	latest := in.now().Add(in.machine.Patience())
+	latest := in.now().Add(in.machine.MaxWait())
 	return !slices.ContainsFunc(append(inputs.Partitions(), k.partition), func(p int) bool { return !in.awaitLeaseBy(p, true, latest) })
 }
 
@@ -71,7 +71,7 @@ func (in *instance) together(n int, call func(i int)) {
 
 // checkInputs judges a reading of a derived entry, unless an input cannot be trusted.
 func (in *instance) checkInputs(r *reading) {
-	inputs, latest := private.Of(&r.Entry).Inputs, in.now().Add(in.machine.Patience())
+	inputs, latest := private.Of(&r.Entry).Inputs, in.now().Add(in.machine.MaxWait())
 	for _, f := range private.Of(&r.Entry).Follows {
 		bound := follow.Bound{Source: in.bound.Source, MaxLag: f.MaxLag}
 		if r.inputBounds = append(r.inputBounds, bound); !in.within(bound) {
@@ -86,7 +86,7 @@ func (in *instance) checkInputs(r *reading) {
 	checks, bases, trusted := make([]keyspace.Checked, len(inputs)), make([]coherence.Basis, len(inputs)), true
 	in.together(len(inputs), func(i int) {
 		p := inputs[i].Partition
-		ticket, doubts := in.guard.Begin(p), in.machine.Doubts(p)
+		ticket, pending := in.guard.Begin(p), in.machine.PendingNames(p)
 		got, err := guarded(in, p, func(ctx context.Context) ([]keyspace.Checked, error) { return in.space.Check(ctx, p, inputs[i]) })
 		if err != nil {
 			trusted = false
@@ -94,7 +94,7 @@ func (in *instance) checkInputs(r *reading) {
 		}
 		ticket, ours := ticket.At(got[0].Head.Position)
 		checks[i], bases[i] = got[0], ticket.Basis()
-		trusted = trusted && ours && !doubts.TouchAny(inputs[i].Names(), got[0].Head.Requests)
+		trusted = trusted && ours && !pending.AffectsAny(inputs[i].Names(), got[0].Head.Requests)
 	})
 	if !trusted {
 		return
@@ -108,8 +108,8 @@ func (in *instance) checkInputs(r *reading) {
 }
 
 // pin completes the record of a derived value, which may be sent if the status is Stored.
-func (in *instance) pin(l *keyLoad, record *l2.Record) (status l2.FillStatus, err error) {
-	set := l.result.inputs()
+func (in *instance) pin(d *fetchData, record *l2.Record) (status l2.FillStatus, err error) {
+	set := d.result.inputs()
 	if set == nil {
 		return l2.Stored, nil
 	}
@@ -118,9 +118,9 @@ func (in *instance) pin(l *keyLoad, record *l2.Record) (status l2.FillStatus, er
 		return l2.Refused, nil
 	}
 	status = l2.Stored
-	d := keyspace.Derivation{Inputs: make([]keyspace.Inputs, len(claims))}
+	derivation := keyspace.Derivation{Inputs: make([]keyspace.Inputs, len(claims))}
 	for _, b := range set.Bounds() {
-		d.Follows = append(d.Follows, keyspace.Follow{Source: b.Name, MaxLag: b.MaxLag})
+		derivation.Follows = append(derivation.Follows, keyspace.Follow{Source: b.Name, MaxLag: b.MaxLag})
 	}
 	in.together(len(claims), func(i int) {
 		pinned, failed := script(in, claims[i][0].Partition, in.space.Pin(claims[i], record.TTL+record.Grace+in.sim.Timeout))
@@ -130,12 +130,12 @@ func (in *instance) pin(l *keyLoad, record *l2.Record) (status l2.FillStatus, er
 		case l2.FillStatus(pinned.Status) != l2.Stored:
 			status = l2.FillStatus(pinned.Status)
 		default:
-			d.Inputs[i] = pinned.Inputs
-			in.sim.judgeInputs(in, "pinned", l.result.Value, pinned.Inputs.Position)
+			derivation.Inputs[i] = pinned.Inputs
+			in.sim.judgeInputs(in, "pinned", d.result.Value, pinned.Inputs.Position)
 		}
 	})
-	d.Fresh = in.sim.wall().Add(set.Fresh().Sub(in.now())).UnixMilli()
-	if *record = private.With(*record, d); verdict == coherence.Expired {
+	derivation.Fresh = in.sim.wall().Add(set.Fresh().Sub(in.now())).UnixMilli()
+	if *record = private.With(*record, derivation); verdict == coherence.Expired {
 		record.TTL = 0
 	}
 	if status == l2.Stored && record.TTL+record.Grace == 0 {

@@ -53,7 +53,7 @@ type instance struct {
 	newView *signal
 	cells   []tagindex.Cells
 	stores  [len(caches)]*entries.Store[*value]
-	loads   [len(caches)]*loads.Cache[*keyLoad]
+	loads   [len(caches)]*loads.Cache[*fetchData]
 	store   *l2.Store
 	space   *keyspace.Space
 
@@ -112,7 +112,7 @@ func (in *instance) open() {
 	in.guard, in.newView, in.cells = in.inputs.Guard, &signal{}, make([]tagindex.Cells, s.Partitions)
 	scheduler := loads.NewScheduler(tasks{in})
 	for i := range in.stores {
-		in.loads[i] = loads.NewCache[*keyLoad](scheduler, loads.Limits{Refreshes: 64, Timeout: loadTimeout, FleetWait: fleetWait})
+		in.loads[i] = loads.NewCache[*fetchData](scheduler, loads.Limits{Refreshes: 64, Timeout: loadTimeout, FleetWait: fleetWait})
 		in.stores[i] = must(entries.New[*value](entries.Keys{}, in.cells, l1.Budget{Entries: 256, Bytes: 1 << 20}))
 	}
 	in.space = keyspace.New(redismodel.Client(in.roundTrip), keyspace.Options{
@@ -221,7 +221,7 @@ func (in *instance) stepOnce(input control.Input) (calls []control.RedisCall) {
 		})
 	}
 	if overrun {
-		in.step(control.Overran{Bound: control.Memory})
+		in.step(control.Overran{Limit: control.Memory})
 	}
 	return calls
 }

@@ -183,14 +183,14 @@ func (s *simulation) watchFleet() {
 		}
 		status, view := in.machine.Status(), in.guard.View()
 		for p := range s.Partitions {
-			if !view.Holds(p, in.now()) || !view.TrustsL2(p, in.now()) || status.State != control.Healthy {
+			if !view.TrustsL1(p, in.now()) || !view.TrustsL2(p, in.now()) || status.State != control.Healthy {
 				s.fail(6, nil, "%v is %s, with leases %t and %t on partition %d: %v",
-					in, status.State, view.Holds(p, in.now()), view.TrustsL2(p, in.now()), p, status.Err)
+					in, status.State, view.TrustsL1(p, in.now()), view.TrustsL2(p, in.now()), p, status.Err)
 			}
 		}
 		// No world writes more than this in the time that a queue may take.
 		if most := s.Partitions * int(s.MaxStaleness/(4*ms)); status.Pending > most || status.Backlog > most {
-			s.fail(6, nil, "%v has %d debts and a backlog of %d", in, status.Pending, status.Backlog)
+			s.fail(6, nil, "%v has %d pending invalidations and a backlog of %d", in, status.Pending, status.Backlog)
 		}
 	}
 	s.after(50*ms, nil, s.watchFleet)
@@ -208,7 +208,7 @@ func (s *simulation) judgeEnd() {
 		if alive = true; in.serving.From == never {
 			s.fail(6, nil, "%v never opened", in)
 		} else if status := in.machine.Status(); status.State != control.Healthy || status.Pending+status.Backlog+len(in.calls) > 0 {
-			s.fail(6, nil, "%v ends %s, with %d debts, a backlog of %d and %d calls", in, status.State, status.Pending, status.Backlog, len(in.calls))
+			s.fail(6, nil, "%v ends %s, with %d pending invalidations, a backlog of %d and %d calls", in, status.State, status.Pending, status.Backlog, len(in.calls))
 		}
 	}
 	if alive && slices.ContainsFunc(s.shards[0].primary.Keys(), func(key string) bool { return strings.HasSuffix(key, ":ops") }) {

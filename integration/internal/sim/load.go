@@ -21,8 +21,8 @@ const (
 	lockTTL     = 1500 * ms
 )
 
-// keyLoad is what a flight carries.
-type keyLoad struct {
+// fetchData is what a fetch carries.
+type fetchData struct {
 	*key
 	refresh bool
 	// waited is set if its caller has waited for a lease.
@@ -44,27 +44,27 @@ type keyLoad struct {
 	inputs *derived.Collector
 }
 
-type flight = loads.Flight[*keyLoad]
+type fetch = loads.Fetch[*fetchData]
 
 // judge frees the fill lock of a running load that is overtaken.
-func (in *instance) judge(l *keyLoad) coherence.Verdict {
-	verdict := max(in.guard.Judge(l.partition, l.name, l.knownTags, l.ticket.Basis()), l.inputs.Judge())
+func (in *instance) judge(d *fetchData) coherence.Verdict {
+	verdict := max(in.guard.Judge(d.partition, d.name, d.knownTags, d.ticket.Basis()), d.inputs.Judge())
 	if verdict != coherence.Valid {
-		in.unlock(l)
+		in.unlock(d)
 	}
 	return verdict
 }
 
-func (in *instance) unlock(l *keyLoad) {
-	if l.locked {
-		l.locked = false
-		in.holdLock(l, in.space.Hold(l.name, l.writer, 0))
+func (in *instance) unlock(d *fetchData) {
+	if d.locked {
+		d.locked = false
+		in.holdLock(d, in.space.Hold(d.name, d.writer, 0))
 	}
 }
 
-func (in *instance) holdLock(l *keyLoad, hold keyspace.Invocation) {
+func (in *instance) holdLock(d *fetchData, hold keyspace.Invocation) {
 	in.spawn(func() {
-		if in.machine.Failure(l.partition) == nil {
+		if in.machine.Failure(d.partition) == nil {
 			in.sim.current.deadline = in.sim.now + in.sim.Timeout
 			_, _ = in.space.Send(context.Background(), []keyspace.Invocation{hold}) // Nothing rests on a lock.
 		}
@@ -76,13 +76,13 @@ type steps struct{ *instance }
 
 func (steps) Batched() bool { return false }
 
-func (steps) Fail(f *flight, _ error) { f.Data.hold.Release() }
+func (steps) Fail(f *fetch, _ error) { f.Data.hold.Release() }
 
-func (in steps) Read(_ context.Context, flights []*flight) (open []*flight) {
-	for _, f := range flights {
+func (in steps) Read(_ context.Context, fetches []*fetch) (open []*fetch) {
+	for _, f := range fetches {
 		if in.consult(f.Data) || in.guard.View().Closed() {
 			f.Data.hold.Release()
-			f.Land()
+			f.Finish()
 		} else {
 			open = append(open, f)
 		}
@@ -91,54 +91,54 @@ func (in steps) Read(_ context.Context, flights []*flight) (open []*flight) {
 }
 
 // consult reports whether a tier has answered.
-func (in *instance) consult(l *keyLoad) bool {
-	usesL2 := l.shared && in.within(in.boundOf(l.key))
-	l.read = nil
-	if found, _ := in.lookUp(l.key); found != nil && !found.stale {
-		l.result = found
-	} else if usesL2 && (!l.waited || in.guard.View().TrustsL2(l.partition, in.now())) {
-		if l.read, _ = in.readL2(l.key); l.read != nil {
-			if found = in.decode(l.key, l.read); found != nil {
-				if in.install(l.key, found); !found.stale || !l.refresh {
-					l.result = found
+func (in *instance) consult(d *fetchData) bool {
+	usesL2 := d.shared && in.within(in.boundOf(d.key))
+	d.read = nil
+	if found, _ := in.lookUp(d.key); found != nil && !found.stale {
+		d.result = found
+	} else if usesL2 && (!d.waited || in.guard.View().TrustsL2(d.partition, in.now())) {
+		if d.read, _ = in.readL2(d.key); d.read != nil {
+			if found = in.decode(d.key, d.read); found != nil {
+				if in.install(d.key, found); !found.stale || !d.refresh {
+					d.result = found
 				}
 			}
 		}
 	}
-	return l.result != nil
+	return d.result != nil
 }
 
-func (in steps) Lock(_ context.Context, flights []*flight, force bool) []loads.Lock {
-	l, lock := flights[0].Data, loads.Free
-	l.hold.Release()
-	l.hold = in.guard.Hold(l.partition, loadTimeout)
-	l.ticket, l.writer, l.forced = in.guard.Begin(l.partition), in.space.NewID(), force
-	if l.read != nil {
-		l.claim = l.read.Claim()
+func (in steps) Lock(_ context.Context, fetches []*fetch, force bool) []loads.Lock {
+	d, lock := fetches[0].Data, loads.Free
+	d.hold.Release()
+	d.hold = in.guard.Hold(d.partition, loadTimeout)
+	d.ticket, d.writer, d.forced = in.guard.Begin(d.partition), in.space.NewID(), force
+	if d.read != nil {
+		d.claim = d.read.Claim()
 	}
-	if l.read != nil && !l.read.doubted {
-		switch got, err := script(in.instance, l.partition, in.space.Lock(l.name, l.writer, l.read.Head.Epoch, l.read.Entry.Version, lockTTL, force)); {
+	if d.read != nil && !d.read.awaitsCommit {
+		switch got, err := script(in.instance, d.partition, in.space.Lock(d.name, d.writer, d.read.Head.Epoch, d.read.Entry.Version, lockTTL, force)); {
 		case err != nil:
 		case got.Status == keyspace.Held:
-			l.claim, l.locked = l2.Claim{Position: got.Head.Position, Began: got.Head.Writes}, true
+			d.claim, d.locked = l2.Claim{Position: got.Head.Position, Began: got.Head.Writes}, true
 		case got.Status == keyspace.Changed && force:
-			l.read = nil
+			d.read = nil
 		case got.Status == keyspace.Changed:
 			lock = loads.Changed
 		default:
-			lock, l.holder, l.forced = busy(got.Holder), got.Holder.Name, true
+			lock, d.holder, d.forced = busy(got.Holder), got.Holder.Name, true
 		}
 	}
-	l.ticket = l.ticket.Reach(l.claim.Position)
+	d.ticket = d.ticket.AdvanceTo(d.claim.Position)
 	return []loads.Lock{lock}
 }
 
-func (in steps) Watch(_ context.Context, flights []*flight) []loads.Lock {
-	l := flights[0].Data
-	holders, err := guarded(in.instance, l.partition, func(ctx context.Context) ([]keyspace.Holder, error) {
-		return in.space.LockHolders(ctx, l.partition, []string{l.name})
+func (in steps) Watch(_ context.Context, fetches []*fetch) []loads.Lock {
+	d := fetches[0].Data
+	holders, err := guarded(in.instance, d.partition, func(ctx context.Context) ([]keyspace.Holder, error) {
+		return in.space.LockHolders(ctx, d.partition, []string{d.name})
 	})
-	if err == nil && holders[0].Name == l.holder && in.guard.Judge(l.partition, l.name, nil, l.ticket.Basis()) == coherence.Valid {
+	if err == nil && holders[0].Name == d.holder && in.guard.Judge(d.partition, d.name, nil, d.ticket.Basis()) == coherence.Valid {
 		return []loads.Lock{busy(holders[0])}
 	}
 	return []loads.Lock{loads.Changed}
@@ -151,99 +151,99 @@ func busy(holder keyspace.Holder) loads.Lock {
 	return loads.Busy
 }
 
-func (in steps) Load(_ context.Context, job *loads.Job, flights []*flight, _ time.Duration) {
-	s, l := in.sim, flights[0].Data
-	if s.current.leaseWait = 0; !l.LateTags {
-		l.knownTags = l.Tags
+func (in steps) Load(_ context.Context, job *loads.Job, fetches []*fetch, _ time.Duration) {
+	s, d := in.sim, fetches[0].Data
+	if s.current.leaseWait = 0; !d.LateTags {
+		d.knownTags = d.Tags
 	}
-	v, run := &value{version: l.version, fresh: never}, s.beginLoad(in.instance, l.key, l.forced)
-	in.keepLock(l, job, run)
-	complete := len(l.madeFrom) == 0 || in.readInputs(l, job, v, run)
-	s.sleep(l.Load)
+	v, run := &value{version: d.version, fresh: never}, s.beginLoad(in.instance, d.key, d.forced)
+	in.keepLock(d, job, run)
+	complete := len(d.madeFrom) == 0 || in.readInputs(d, job, v, run)
+	s.sleep(d.Load)
 	job.End()
-	v.made, v.fresh = s.now, min(v.fresh, s.now+l.ttl)
-	l.knownTags, run.To, run.fresh = l.Tags, s.now, v.fresh
-	if inputs := in.keep(l.inputs.Set()); complete {
-		l.result = in.newResult(l.key, v, fromSource, min(in.now().Add(l.ttl), inputs.Fresh()))
-		l.result.Basis, l.result.Inputs = l.ticket.Basis(), inputs
-		if inputs != nil && l.inputs.Stale {
-			l.result.Fresh = in.now()
+	v.made, v.fresh = s.now, min(v.fresh, s.now+d.ttl)
+	d.knownTags, run.To, run.fresh = d.Tags, s.now, v.fresh
+	if inputs := in.keep(d.inputs.Set()); complete {
+		d.result = in.newResult(d.key, v, fromSource, min(in.now().Add(d.ttl), inputs.Fresh()))
+		d.result.Basis, d.result.Inputs = d.ticket.Basis(), inputs
+		if inputs != nil && d.inputs.Stale {
+			d.result.Fresh = in.now()
 		}
 	}
 }
 
 // keepLock extends a running load's fill lock, if it has one.
-func (in *instance) keepLock(l *keyLoad, job *loads.Job, run *load) {
+func (in *instance) keepLock(d *fetchData, job *loads.Job, run *load) {
 	in.sim.after(lockTTL/3, &in.process, func() {
-		if run.To != never || !l.locked || in.judge(l) != coherence.Valid {
+		if run.To != never || !d.locked || in.judge(d) != coherence.Valid {
 			return
 		}
 		hold := in.space.Hold
 		if job.WaitsForFleet() {
 			hold = in.space.HoldBlocked
 		}
-		in.holdLock(l, hold(l.name, l.writer, lockTTL))
-		in.keepLock(l, job, run)
+		in.holdLock(d, hold(d.name, d.writer, lockTTL))
+		in.keepLock(d, job, run)
 	})
 }
 
-func (in steps) Store(_ context.Context, flights []*flight) []bool {
-	l := flights[0].Data
-	defer l.hold.Release()
-	if l.result == nil || (l.inputs != nil && l.inputs.Stale) || (l.result.Fresh <= in.now() && l.window == 0) {
-		in.unlock(l)
+func (in steps) Store(_ context.Context, fetches []*fetch) []bool {
+	d := fetches[0].Data
+	defer d.hold.Release()
+	if d.result == nil || (d.inputs != nil && d.inputs.Stale) || (d.result.Fresh <= in.now() && d.window == 0) {
+		in.unlock(d)
 		return []bool{false}
 	}
-	status := in.fill(l)
-	if status == l2.Refused && l.window > 0 && in.judge(l) != coherence.Dead {
-		in.catchUp(append(l.result.inputs().Partitions(), l.partition))
-		status = in.fill(l)
+	status := in.fill(d)
+	if status == l2.Refused && d.window > 0 && in.judge(d) != coherence.Dead {
+		in.catchUp(append(d.result.inputs().Partitions(), d.partition))
+		status = in.fill(d)
 	}
 	return []bool{status != l2.Stored && status != l2.Outrun}
 }
 
 func (in *instance) catchUp(partitions []int) {
 	partitions = slices.Compact(slices.Sorted(slices.Values(partitions)))
-	until := in.now().Add(in.machine.Patience())
+	until := in.now().Add(in.machine.MaxWait())
 	in.together(len(partitions), func(i int) { in.recheck(control.Recheck{Partition: partitions[i], Head: true}, until) })
 }
 
 // fill stores a value in both tiers, and as stale if soft expiry alone has overtaken it.
-func (in *instance) fill(l *keyLoad) l2.FillStatus {
-	got := l.result
-	record, filled := in.sim.record(l.key, got.Value, max(got.Fresh.Sub(in.now()), 0)), l2.Filled{}
+func (in *instance) fill(d *fetchData) l2.FillStatus {
+	got := d.result
+	record, filled := in.sim.record(d.key, got.Value, max(got.Fresh.Sub(in.now()), 0)), l2.Filled{}
 	var err error
-	if l.read != nil {
-		filled.Status, err = in.pin(l, record)
+	if d.read != nil {
+		filled.Status, err = in.pin(d, record)
 	}
-	since, expired := in.guard.AdvanceStale(l.ticket, l.name, l.Tags)
-	if expired = expired && l.window > 0; expired {
-		record.TTL, got = 0, in.newResult(l.key, got.Value, fromSource, in.now())
-		got.Version, got.Inputs = coherence.Version{Epoch: 1, Write: l.result.Basis.Tick}, l.result.Inputs
+	since, expired := in.guard.AdvanceStale(d.ticket, d.name, d.Tags)
+	if expired = expired && d.window > 0; expired {
+		record.TTL, got = 0, in.newResult(d.key, got.Value, fromSource, in.now())
+		got.Version, got.Inputs = coherence.Version{Epoch: 1, Write: d.result.Basis.Tick}, d.result.Inputs
 	} else {
-		since = in.guard.Advance(l.ticket, l.name, l.Tags)
+		since = in.guard.Advance(d.ticket, d.name, d.Tags)
 	}
-	if l.read != nil {
+	if d.read != nil {
 		if err == nil && filled.Status == l2.Stored {
-			filled, err = script(in, l.partition, private.Of(in.store.Fill(l.name, private.With(l.claim.Reach(since.Position), l.writer), record)))
+			filled, err = script(in, d.partition, private.Of(in.store.Fill(d.name, private.With(d.claim.Reach(since.Position), d.writer), record)))
 		} else {
-			in.unlock(l)
+			in.unlock(d)
 		}
 		if err != nil {
-			if in.unlock(l); l.result.overtaken {
+			if in.unlock(d); d.result.overtaken {
 				return l2.Refused
 			}
-		} else if in.sim.note(l.key, "%v fills version %d of %v: %s", in, got.Value.version, l.key, filled.Status); filled.Status == l2.Stored {
-			got.Version, since, l.locked = filled.Version, since.Reach(filled.Position), false
-			in.sim.judgeFill(in, "stored", l.key, got.Value.version, filled.Position)
+		} else if in.sim.note(d.key, "%v fills version %d of %v: %s", in, got.Value.version, d.key, filled.Status); filled.Status == l2.Stored {
+			got.Version, since, d.locked = filled.Version, since.AdvanceTo(filled.Position), false
+			in.sim.judgeFill(in, "stored", d.key, got.Value.version, filled.Position)
 		} else {
-			if l.locked, l.result.overtaken = false, l.result.overtaken || filled.Status != l2.Outrun; filled.Status == l2.Late {
-				in.step(control.Overran{Bound: control.Tombstones})
+			if d.locked, d.result.overtaken = false, d.result.overtaken || filled.Status != l2.Outrun; filled.Status == l2.Late {
+				in.step(control.Overran{Limit: control.Tombstones})
 			}
 			return filled.Status
 		}
 	}
-	if got.Basis = since.Basis(); !in.install(l.key, got) {
+	if got.Basis = since.Basis(); !in.install(d.key, got) {
 		return l2.Refused
 	}
 	return l2.Stored

@@ -226,7 +226,7 @@ func (in *instance) publish(p control.Publish) control.Input {
 			seqs[i], failed = in.sim.publish(m)
 		}
 	})
-	return control.Published{Partition: p.Partition, Lane: p.Lane, Seqs: slices.Clone(seqs), Err: errors.Join(err, failed)}
+	return control.Published{Partition: p.Partition, Purpose: p.Purpose, Seqs: slices.Clone(seqs), Err: errors.Join(err, failed)}
 }
 
 // request asks those instances that listen and are chosen, and returns the first reply.

@@ -23,8 +23,8 @@ func (in *instance) get(k *key, from *loads.Job) *result {
 	for ; !in.guard.View().Closed(); found, _ = in.lookUp(k) {
 		if found == nil {
 			call := scheduled.Call(from, nil)
-			f, leads, _ := call.Join(k.name, &keyLoad{key: k, waited: waited}, func(l *keyLoad) bool { // No world has a cycle.
-				return in.judge(l) == coherence.Valid || l.ticket.Basis().Tick > tick
+			f, leads, _ := call.Join(k.name, &fetchData{key: k, waited: waited}, func(d *fetchData) bool { // No world has a cycle.
+				return in.judge(d) == coherence.Valid || d.ticket.Basis().Tick > tick
 			})
 			call.Read(ctx, steps{in})
 			call.Start(ctx, steps{in}, true)
@@ -37,7 +37,7 @@ func (in *instance) get(k *key, from *loads.Job) *result {
 			}
 		}
 		if found.stale {
-			scheduled.Refresh(ctx, steps{in}, []string{k.name}, []*keyLoad{{key: k, refresh: true}}, func(l *keyLoad) bool { return in.judge(l) != coherence.Dead })
+			scheduled.Refresh(ctx, steps{in}, []string{k.name}, []*fetchData{{key: k, refresh: true}}, func(d *fetchData) bool { return in.judge(d) != coherence.Dead })
 		}
 		return found
 	}
@@ -47,7 +47,7 @@ func (in *instance) get(k *key, from *loads.Job) *result {
 func (in *instance) mayTake(k *key, got *result, leads bool, tick uint64) bool {
 	switch {
 	case got.stale:
-		return in.now() < got.Dead && in.boundOf(k).Holds(in.now()) && in.guard.View().Holds(k.partition, in.now()) && got.inputs().Leased(in.now()) &&
+		return in.now() < got.Dead && in.boundOf(k).Holds(in.now()) && in.guard.View().TrustsL1(k.partition, in.now()) && got.inputs().Leased(in.now()) &&
 			in.verdictOn(k, got) != coherence.Dead
 	case leads:
 		return true
@@ -73,7 +73,7 @@ func (in *instance) resident(k *key) (found *result, waited bool) {
 // lookUp also returns an entry that lacks only a lease.
 func (in *instance) lookUp(k *key) (found *result, lapsed *entries.Entry[*value]) {
 	store, now, followedUntil := in.stores[k.Cache], in.now(), in.boundOf(k).Until()
-	view, e := coherence.Under(in.guard, func() *entries.Entry[*value] {
+	view, e := coherence.ReadWithView(in.guard, func() *entries.Entry[*value] {
 		e := store.Find(k.id)
 		in.maybeStall(k.partition)
 		return e
@@ -85,7 +85,7 @@ func (in *instance) lookUp(k *key) (found *result, lapsed *entries.Entry[*value]
 	if !alive || in.now() >= fresh.Add(k.window) {
 		return nil, nil
 	}
-	if now >= followedUntil || !view.Holds(k.partition, now) || !e.Inputs.Leased(now) {
+	if now >= followedUntil || !view.TrustsL1(k.partition, now) || !e.Inputs.Leased(now) {
 		return nil, e
 	}
 	found = &result{Entry: *e, tier: fromL1, stale: in.now() >= fresh}
@@ -95,7 +95,7 @@ func (in *instance) lookUp(k *key) (found *result, lapsed *entries.Entry[*value]
 
 // maybeStall takes a goroutine off the processor, most often when that could matter.
 func (in *instance) maybeStall(partition int) {
-	if s := in.sim; s.chance(0.002) || (!in.guard.View().Holds(partition, in.now()) && s.chance(0.3)) {
+	if s := in.sim; s.chance(0.002) || (!in.guard.View().TrustsL1(partition, in.now()) && s.chance(0.3)) {
 		d := s.between(0, s.Interval()+2*in.RedisTrip)
 		s.current.stalled += d
 		s.sleep(d)
@@ -109,7 +109,7 @@ func (in *instance) awaitLease(partition int, l1 bool) bool {
 func (in *instance) awaitLeaseBy(partition int, l1 bool, latest coherence.Instant) bool {
 	for s := in.sim; ; {
 		view, changed, now := in.guard.View(), in.newView, in.now()
-		if (l1 && view.Holds(partition, now)) || (!l1 && view.TrustsL2(partition, now)) {
+		if (l1 && view.TrustsL1(partition, now)) || (!l1 && view.TrustsL2(partition, now)) {
 			return true
 		}
 		until, ask := in.machine.LeaseWait(partition, l1, now)
@@ -129,8 +129,8 @@ func (in *instance) awaitLeaseBy(partition int, l1 bool, latest coherence.Instan
 // reading is what L2 held for a key, in the instance's epoch.
 type reading struct {
 	l2.Reading
-	ticket  coherence.Ticket
-	doubted bool
+	ticket       coherence.Ticket
+	awaitsCommit bool
 	// inputBases are those of the checks of a live entry's inputs.
 	inputBases  []coherence.Basis
 	inputBounds []follow.Bound
@@ -138,7 +138,7 @@ type reading struct {
 
 func (in *instance) readL2(k *key) (*reading, error) {
 	r, err := in.readEntry(k)
-	if err == nil && r.State == l2.Unchecked && !r.doubted {
+	if err == nil && r.State == l2.Unchecked && !r.awaitsCommit {
 		in.checkInputs(r)
 	}
 	return r, err
@@ -150,20 +150,20 @@ func (in *instance) readEntry(k *key) (*reading, error) {
 		if in.machine.Failure(k.partition) != nil || !in.awaitLease(k.partition, false) {
 			return nil, errUntrusted
 		}
-		ticket, doubts := in.guard.Begin(k.partition), in.machine.Doubts(k.partition)
+		ticket, pending := in.guard.Begin(k.partition), in.machine.PendingNames(k.partition)
 		got, err := guarded(in, k.partition, func(ctx context.Context) ([]l2.Reading, error) {
 			return in.store.Read(ctx, l2.Query{Key: k.name})
 		})
 		if err != nil {
 			return nil, err
 		}
-		r := &reading{Reading: got[0], doubted: doubts.Touch(k.name, got[0].Entry.Tags, private.Of(got[0]).Requests)}
+		r := &reading{Reading: got[0], awaitsCommit: pending.Affects(k.name, got[0].Entry.Tags, private.Of(got[0]).Requests)}
 		var ours bool
-		if r.ticket, ours = ticket.At(r.Head); ours && (!r.doubted || attempt > 1) {
+		if r.ticket, ours = ticket.At(r.Head); ours && (!r.awaitsCommit || attempt > 1) {
 			return r, nil
 		}
 		if attempt == 1 {
-			until = in.now().Add(in.machine.Patience())
+			until = in.now().Add(in.machine.MaxWait())
 		}
 		switch {
 		case attempt < 4 && in.recheck(control.Recheck{Partition: k.partition, Head: !ours}, until):
@@ -176,7 +176,7 @@ func (in *instance) readEntry(k *key) (*reading, error) {
 }
 
 func (in *instance) recheck(r control.Recheck, until coherence.Instant) bool {
-	mark := in.machine.Mark()
+	mark := in.machine.NextSerial()
 	for in.step(r); !in.machine.Rechecked(r, mark) && !in.guard.View().Closed(); {
 		if !in.sim.wait(in.newView, in.when(until)) {
 			return false

@@ -34,7 +34,7 @@ func (in *instance) set(k *key, expect *coherence.Version) control.Done {
 	}
 	if expect != nil {
 		r, err := in.readL2(k)
-		if err != nil || r.doubted || !matches(in.decode(k, r), *expect) {
+		if err != nil || r.awaitsCommit || !matches(in.decode(k, r), *expect) {
 			return in.invalidate(change)
 		}
 		w.Seen, by.Named = &r.Reading, *expect != coherence.Version{}

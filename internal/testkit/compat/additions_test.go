@@ -34,7 +34,7 @@ func TestEntryOfFormat1IsBoundByItsInputsSource(t *testing.T) {
 	pages := cacheOf(t, client, "page", knell.Options[int, string]{})
 	holds(t, pages, 1, "", knell.ErrMiss)
 	testenv.Eventually(t, "the page, once a follower gives proofs", func() bool {
-		instance.Of(client).Vouch("main", time.Now())
+		instance.Of(client).Prove("main", time.Now())
 		item, err := pages.Peek(ctx, 1)
 		return err == nil && item.Value == "product 1"
 	})

@@ -188,7 +188,7 @@ func TestMessagesOfFormat1(t *testing.T) {
 				t.Errorf("event %s: got %+v, %v", name, got, err)
 			}
 			if written = want.Payload(); want.Marker == "" {
-				written = bus.Place(want.Position, written)
+				written = bus.EncodeEvent(want.Position, written)
 			}
 			delete(events, name)
 		} else {

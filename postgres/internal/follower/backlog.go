@@ -8,7 +8,7 @@ import (
 	"github.com/knell/knell/postgres/internal/decode"
 )
 
-// commit is a transaction that waits to be invalidated, or several folded into one.
+// commit is a transaction that waits to be invalidated, or several collapsed into one.
 type commit struct {
 	*decode.Transaction
 	arrived time.Time
@@ -20,7 +20,7 @@ type commit struct {
 
 func (c *commit) weight() int { return 1 + c.Names() }
 
-// backlog is a queue in the log's order. Over its limit it folds into one clear,
+// backlog is a queue in the log's order. Over its limit it collapses into one clear,
 // so that reading never has to wait.
 type backlog struct {
 	commits       []*commit
@@ -34,18 +34,18 @@ func (b *backlog) add(c *commit) error {
 	if b.weight <= b.limit {
 		return nil
 	}
-	folded := &commit{Transaction: &decode.Transaction{Commit: c.Commit, End: c.End}, arrived: c.arrived}
+	collapsed := &commit{Transaction: &decode.Transaction{Commit: c.Commit, End: c.End}, arrived: c.arrived}
 	for _, c := range b.commits {
-		folded.AddClear(c.Clear, c.Causes...)
+		collapsed.AddClear(c.Clear, c.Causes...)
 		if len(c.Changes) > 0 {
-			folded.AddClear(c.Cover, decode.Backlog)
+			collapsed.AddClear(c.Cover, decode.Backlog)
 		}
-		if folded.hidden = append(folded.hidden, c.hidden...); c.beat != nil {
-			folded.beat = c.beat
+		if collapsed.hidden = append(collapsed.hidden, c.hidden...); c.beat != nil {
+			collapsed.beat = c.beat
 		}
 	}
-	b.commits, b.weight = []*commit{folded}, 1
-	if len(folded.hidden) > maxHidden {
+	b.commits, b.weight = []*commit{collapsed}, 1
+	if len(collapsed.hidden) > maxHidden {
 		return errors.New("too many commits wait to be shown as visible")
 	}
 	return nil

@@ -89,7 +89,7 @@ func (d *delivery) standBy() {
 		d.leader, d.progressed = peer.process, now
 	}
 	// The slot shows that the work was done under these rules, and the proof that it was done in this Redis and NATS.
-	n := countUntil(d.commits, func(c *commit) bool { return c.Commit > peer.done || !d.Sink.Vouched(c.arrived) })
+	n := countUntil(d.commits, func(c *commit) bool { return c.Commit > peer.done || !d.Sink.HasProof(c.arrived) })
 	if d.finish(d.take(n), Standby); n > 0 || len(d.commits) == 0 {
 		d.progressed = now
 	}
@@ -113,7 +113,7 @@ func (d *delivery) advance(ctx context.Context) (moved bool, err error) {
 	replayed, err := d.gate.replayed(ctx, d.tuning.retry)
 	if err != nil {
 		d.replicaBroke = true
-		return false, d.hold(ctx, err)
+		return false, d.pauseAfter(ctx, err)
 	}
 	n = countUntil(d.commits[:n], func(c *commit) bool { return c.End > replayed })
 	if n == 0 {
@@ -130,14 +130,14 @@ func (d *delivery) advance(ctx context.Context) (moved bool, err error) {
 			}
 		}
 	} else if n, err = d.invalidate(ctx, d.commits[:n]); err != nil {
-		return false, d.hold(ctx, fmt.Errorf("invalidate: %w", err))
+		return false, d.pauseAfter(ctx, fmt.Errorf("invalidate: %w", err))
 	}
 	d.finish(d.take(n), Active)
 	return true, nil
 }
 
-// hold reports a failure that the session outlasts, and pauses.
-func (d *delivery) hold(ctx context.Context, err error) error {
+// pauseAfter reports a failure that the session outlasts, and pauses.
+func (d *delivery) pauseAfter(ctx context.Context, err error) error {
 	if ctx.Err() == nil {
 		d.status.set(Failing, err)
 		poll.Sleep(ctx, d.tuning.beat)
@@ -145,7 +145,7 @@ func (d *delivery) hold(ctx context.Context, err error) error {
 	return ctx.Err()
 }
 
-// invalidate does as many of the first commits as suit one call, and returns how many.
+// invalidate does as many of the first commits as fit in one call, and returns how many.
 func (d *delivery) invalidate(ctx context.Context, commits []*commit) (n int, err error) {
 	var all decode.Effect
 	for names := 0; n < len(commits) && names < d.tuning.maxNames; n++ {
@@ -197,12 +197,12 @@ func (d *delivery) finish(done []*commit, as State) {
 	d.beats.finish(b)
 	d.confirmed.Store(uint64(b.position))
 	d.report.send()
-	if b.doubt != nil {
-		d.status.set(Failing, b.doubt)
+	if b.incomplete != nil {
+		d.status.set(Failing, b.incomplete)
 		return
 	}
 	if as == Active && d.Preview == nil {
-		d.Sink.Vouch(b.since)
+		d.Sink.Prove(b.since)
 	}
 	d.status.reached(b.position, b.since)
 	d.status.set(as, nil)

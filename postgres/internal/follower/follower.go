@@ -30,12 +30,12 @@ import (
 type Sink interface {
 	// Invalidate returns nil once the change is durable.
 	Invalidate(ctx context.Context, c coherence.Change) error
-	// Vouch says that every commit from before a time is visible and invalidated.
-	Vouch(since time.Time)
-	// Vouched reports whether some follower is known to have vouched for a time.
-	Vouched(since time.Time) bool
-	// Wanted says that a reader waits for the next Vouch.
-	Wanted() <-chan struct{}
+	// Prove says that every commit from before a time is visible and invalidated.
+	Prove(since time.Time)
+	// HasProof reports whether some follower is known to have given a proof for a time.
+	HasProof(since time.Time) bool
+	// ProofWanted says that a reader waits for the next Prove.
+	ProofWanted() <-chan struct{}
 }
 
 // Config configures a [Follower].

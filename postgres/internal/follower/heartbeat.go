@@ -25,8 +25,8 @@ type beat struct {
 	decode.Effect
 	// open are the transactions that the clear waits for.
 	open []uint32
-	// doubt, if set, is why changes may have gone unseen, so that it proves nothing.
-	doubt error
+	// incomplete, if set, is why changes may have gone unseen, so that it proves nothing.
+	incomplete error
 	// position is set when it comes back.
 	position pglogrepl.LSN
 }
@@ -46,9 +46,9 @@ type beats struct {
 
 func (b *beats) start() { b.sender = rand.Text() }
 
-func (b *beats) add(next *beat, stamp string) {
+func (b *beats) add(next *beat, digest string) {
 	b.sent++
-	next.content = fmt.Sprintf("%s %d %s", b.sender, b.sent, stamp)
+	next.content = fmt.Sprintf("%s %d %s", b.sender, b.sent, digest)
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.pending = append(b.pending, next)
@@ -82,31 +82,31 @@ func (b *beats) backlog() (n int, oldest time.Duration) {
 	return len(b.pending), oldest
 }
 
-// stamp is the same for two heartbeats only if nothing happened between them that the stream would not show.
+// digest is the same for two heartbeats only if nothing happened between them that the stream would not show.
 // A crash is such a thing: it can undo an asynchronous commit that loaders have seen.
-func (s *session) stamp(c *catalog.Catalog) string {
+func (s *session) digest(c *catalog.Catalog) string {
 	sum := sha256.Sum256(fmt.Append(nil, s.application, c.Fingerprint(), s.server.Crashed, s.gate.started))
 	return fmt.Sprintf("%x", sum[:12])
 }
 
-// heart is the state of the goroutine that sends heartbeats.
-type heart struct {
+// heartbeater is the state of the goroutine that sends heartbeats.
+type heartbeater struct {
 	*session
 	// What follows from the catalogue is worked out once for each.
-	assessed *catalog.Catalog
-	stamped  string
-	doubt    error
+	assessed   *catalog.Catalog
+	lastDigest string
+	incomplete error
 	// editAt is when to try again to edit the publication, or zero if it needs nothing.
 	editAt time.Time
 }
 
 func (s *session) sendHeartbeats(ctx context.Context) error {
-	h, names := heart{session: s}, s.slotNames()
+	h, names := heartbeater{session: s}, s.slotNames()
 	ticker := time.NewTicker(s.tuning.beat)
 	defer ticker.Stop()
 	var wanted <-chan struct{}
 	if s.Preview == nil {
-		wanted = s.Sink.Wanted()
+		wanted = s.Sink.ProofWanted()
 	}
 	for {
 		switch n, oldest := s.beats.backlog(); {
@@ -130,7 +130,7 @@ func (s *session) sendHeartbeats(ctx context.Context) error {
 }
 
 // watchSlots also notices a shutdown, which ends this connection first and then waits for the stream.
-func (h *heart) watchSlots(ctx context.Context, names [2]string) error {
+func (h *heartbeater) watchSlots(ctx context.Context, names [2]string) error {
 	other := names[0]
 	if h.slot.first {
 		other = names[1]
@@ -146,7 +146,7 @@ func (h *heart) watchSlots(ctx context.Context, names [2]string) error {
 	return nil
 }
 
-func (h *heart) beat(ctx context.Context) (err error) {
+func (h *heartbeater) beat(ctx context.Context) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, pgdial.Timeout)
 	defer cancel()
 	b := &beat{since: time.Now()}
@@ -160,8 +160,8 @@ func (h *heart) beat(ctx context.Context) (err error) {
 	if err := h.watchCatalog(ctx, &b.Effect); err != nil {
 		return err
 	}
-	b.doubt = h.doubt
-	h.beats.add(b, h.stamped)
+	b.incomplete = h.incomplete
+	h.beats.add(b, h.lastDigest)
 	if _, err := h.control.Exec(ctx, "SELECT pg_logical_emit_message(true, $1::text, $2::text)", decode.HeartbeatPrefix, b.content); err != nil {
 		return fmt.Errorf("send a heartbeat: %w", err)
 	}
@@ -169,7 +169,7 @@ func (h *heart) beat(ctx context.Context) (err error) {
 }
 
 // watchCatalog adds a clear for each table whose rows may have changed unlogged.
-func (h *heart) watchCatalog(ctx context.Context, effect *decode.Effect) error {
+func (h *heartbeater) watchCatalog(ctx context.Context, effect *decode.Effect) error {
 	before := h.catalog.Load()
 	now, err := before.Refresh(ctx, h.control)
 	if err != nil {
@@ -198,7 +198,7 @@ func (h *heart) watchCatalog(ctx context.Context, effect *decode.Effect) error {
 			h.Log.Warn("the rules no longer fit a table, so its changes may clear caches", "error", p.Err)
 		}
 	}
-	h.assessed, h.stamped, h.doubt, h.editAt = now, h.stamp(now), cmp.Or(catalog.Join(hiding), unpublished), time.Time{}
+	h.assessed, h.lastDigest, h.incomplete, h.editAt = now, h.digest(now), cmp.Or(catalog.Join(hiding), unpublished), time.Time{}
 	if unpublished != nil {
 		// Each try that fails is a line in the server's log.
 		h.editAt = time.Now().Add(5 * h.tuning.retry)

@@ -31,10 +31,10 @@ ALTER TABLE products REPLICA IDENTITY FULL; INSERT INTO products VALUES (1, 7, 1
 
 // namespace records what followers send it: keys as they are, #tag, cache:* and *.
 type namespace struct {
-	mu      sync.Mutex
-	names   []string
-	vouched time.Time
-	down    bool
+	mu     sync.Mutex
+	names  []string
+	proved time.Time
+	down   bool
 	// observe, if set, is called at each invalidation.
 	observe func()
 }
@@ -63,20 +63,20 @@ func (n *namespace) Invalidate(_ context.Context, c coherence.Change) error {
 	return c.Validate()
 }
 
-func (n *namespace) Vouch(since time.Time) {
+func (n *namespace) Prove(since time.Time) {
 	n.change(func() {
-		if since.After(n.vouched) {
-			n.vouched = since
+		if since.After(n.proved) {
+			n.proved = since
 		}
 	})
 }
 
-func (n *namespace) Vouched(since time.Time) (yes bool) {
-	n.change(func() { yes = n.vouched.After(since) })
+func (n *namespace) HasProof(since time.Time) (yes bool) {
+	n.change(func() { yes = n.proved.After(since) })
 	return yes
 }
 
-func (n *namespace) Wanted() <-chan struct{} { return nil }
+func (n *namespace) ProofWanted() <-chan struct{} { return nil }
 
 func (n *namespace) change(f func()) {
 	n.mu.Lock()
@@ -162,7 +162,7 @@ func (r *rig) warm() *running {
 func (r *rig) sync() {
 	r.t.Helper()
 	now := time.Now()
-	testenv.Eventually(r.t, "a proof", func() bool { return r.ns.Vouched(now) })
+	testenv.Eventually(r.t, "a proof", func() bool { return r.ns.HasProof(now) })
 }
 
 // want checks all that was invalidated since the last check, once a proof has come.
@@ -197,8 +197,8 @@ func (r *rig) held(since time.Time) {
 	const lastBeat = `SELECT max(query_start) FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'knell' AND query LIKE '%emit_message%'`
 	seen := map[string]bool{"": true}
 	testenv.Eventually(r.t, "heartbeats", func() bool { seen[r.Text(lastBeat)] = true; return len(seen) > 5 })
-	if got := r.ns.take(); len(got) > 0 || r.ns.Vouched(since) {
-		r.t.Fatalf("invalidated %q, and vouched: %t; want neither yet", got, r.ns.Vouched(since))
+	if got := r.ns.take(); len(got) > 0 || r.ns.HasProof(since) {
+		r.t.Fatalf("invalidated %q, and gave a proof: %t; want neither yet", got, r.ns.HasProof(since))
 	}
 }
 

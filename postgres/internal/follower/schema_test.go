@@ -81,15 +81,15 @@ func TestARoleWithFewRightsIsToldWhatToRun(t *testing.T) {
 	r.does("DELETE FROM products WHERE id = 1", "product:1")
 	second.stop() // Both would start again below, and either might lead.
 
-	// It cannot publish the new table, so it vouches for nothing, and still invalidates for the rest.
+	// It cannot publish the new table, so it gives no proof, and still invalidates for the rest.
 	r.Exec("DROP TABLE products;" + products)
 	f.await(Failing, "ADD TABLE ONLY public.products")
 	since := time.Now()
 	r.ns.take()
 	r.Exec("INSERT INTO orders VALUES (1)")
 	testenv.Eventually(t, "the order's key", func() bool { return strings.Contains(strings.Join(r.ns.take(), " "), "order:1") })
-	if r.ns.Vouched(since) {
-		t.Error("it vouched while a table was not in the feed")
+	if r.ns.HasProof(since) {
+		t.Error("it gave a proof while a table was not in the feed")
 	}
 }
 

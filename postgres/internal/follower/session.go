@@ -78,12 +78,12 @@ func (s *session) follow(ctx context.Context) error {
 	s.report, s.inbox.filled, s.inbox.urgent = make(signal, 1), make(signal, 1), make(signal, 1)
 	s.inbox.limit = s.tuning.maxBacklog
 	s.beats.start()
-	resumeStamp := s.stamp(s.catalog.Load())
+	resumeDigest := s.digest(s.catalog.Load())
 
 	group, ctx := errgroup.WithContext(ctx)
 	// Closing is what lets the server shut down, and frees the slot.
 	defer context.AfterFunc(ctx, func() { _ = s.replication.Conn().Close() })()
-	group.Go(func() error { return s.read(resumeStamp) })
+	group.Go(func() error { return s.read(resumeDigest) })
 	group.Go(func() error { return s.reportProgress(ctx) })
 	group.Go(func() error { return s.sendHeartbeats(ctx) })
 	group.Go(func() error { return s.deliver(ctx) })
@@ -116,7 +116,7 @@ func (s *session) close() {
 	}
 }
 
-// publish edits the publication until it suits the rules. It returns the latest
+// publish edits the publication until it fits the rules. It returns the latest
 // catalogue even with an error.
 func (s *session) publish(ctx context.Context, c *catalog.Catalog, prune bool) (*catalog.Catalog, error) {
 	ctx, cancel := context.WithTimeout(ctx, pgdial.Timeout)

@@ -126,7 +126,7 @@ func (s *session) startSlot(ctx context.Context, chosen slot, found, other slotR
 }
 
 // prepareCatalog fails only if there can be no stream. With a publication that
-// lacks something, the heartbeats keep trying, and vouch for nothing meanwhile.
+// lacks something, the heartbeats keep trying, and give no proof meanwhile.
 func (s *session) prepareCatalog(ctx context.Context, alone bool) (*catalog.Catalog, error) {
 	limited, cancel := context.WithTimeout(ctx, pgdial.Timeout)
 	defer cancel()

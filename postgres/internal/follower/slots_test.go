@@ -190,7 +190,7 @@ func TestWaitingFollowersHoldNoConnections(t *testing.T) {
 	r.Await("SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND application_name LIKE 'knell%'", "6")
 }
 
-func TestAnOutageOfBothServersFoldsTheBacklog(t *testing.T) {
+func TestAnOutageOfBothServersCollapsesTheBacklog(t *testing.T) {
 	r := newRig(t, testdb.New(t, products), byID)
 	r.cfg.tuning.maxBacklog = 1000
 	f := r.warm()

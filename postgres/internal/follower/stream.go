@@ -11,13 +11,14 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgproto3"
 
+	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/postgres/internal/decode"
 	"github.com/knell/knell/postgres/internal/pgdial"
 )
 
 // read decodes the stream until its connection closes. It uses only the reading
 // half of the connection, and reportProgress only the writing half.
-func (s *session) read(resumeStamp string) error {
+func (s *session) read(resumeDigest string) error {
 	decoder := decode.New(decode.Options{
 		Rules: s.Rules, Namespace: s.Namespace, MaxNames: s.tuning.maxNames, Catalog: s.catalog.Load, Malformed: s.malformed,
 	})
@@ -37,7 +38,7 @@ func (s *session) read(resumeStamp string) error {
 			continue
 		}
 		// A slot is confirmed up to the start of a heartbeat, which therefore comes again.
-		if unproven && (t.Commit != s.slot.resumedAt || !strings.HasSuffix(t.Heartbeat, " "+resumeStamp)) {
+		if unproven && (t.Commit != s.slot.resumedAt || !strings.HasSuffix(t.Heartbeat, " "+resumeDigest)) {
 			return errDiscontinuous
 		}
 		unproven = false
@@ -88,8 +89,8 @@ func (s *session) accept(t *decode.Transaction) error {
 func (s *session) malformed(err error) {
 	var n int64
 	s.status.update(func(stats *Stats) { stats.Malformed++; n = stats.Malformed })
-	// Any role can send them, so only the 1st, 2nd, 4th and so on are logged.
-	if n&(n-1) == 0 {
+	// Any role can send them, so not all are logged.
+	if limits.WorthLogging(n) {
 		s.Log.Warn("a message in the log is malformed; what could be read of it is invalidated", "error", err, "count", n)
 	}
 }

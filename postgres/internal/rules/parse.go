@@ -16,14 +16,14 @@ import (
 	"github.com/knell/knell/internal/textin"
 )
 
-// MaxBytes limits a file.
-const MaxBytes = 1 << 20
+// maxBytes limits a file.
+const maxBytes = 1 << 20
 
 // Parse reads rules in UTF-8 or UTF-16, and reports every mistake that it finds.
 func Parse(file string, data []byte) (*Rules, error) {
 	p := parser{Rules: &Rules{File: cmp.Or(file, "the text")}}
-	if len(data) > MaxBytes {
-		return nil, limits.Invalidf("rules: %s has over %d bytes", p.File, MaxBytes)
+	if len(data) > maxBytes {
+		return nil, limits.Invalidf("rules: %s has over %d bytes", p.File, maxBytes)
 	}
 	text, err := textin.Decode(data)
 	if err != nil {

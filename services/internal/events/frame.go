@@ -10,8 +10,8 @@ import (
 	"github.com/knell/knell/internal/streams"
 )
 
-// ParseID reads an event's id, which is its place in the stream.
-func ParseID(id string) (p streams.Place, err error) {
+// ParseID reads an event's id, which is its cursor in the stream.
+func ParseID(id string) (p streams.Cursor, err error) {
 	if _, err := fmt.Sscanf(id, "%x-%d", &p.Stream, &p.Seq); err != nil || p.String() != id {
 		return p, limits.Invalidf("Last-Event-ID %.60q: it is not the id of an event", id)
 	}
@@ -20,14 +20,14 @@ func ParseID(id string) (p streams.Place, err error) {
 
 // frame is a server-sent event, encoded once for all its readers.
 type frame struct {
-	at streams.Place
+	at streams.Cursor
 	// text is nil for a message that is of no concern to readers.
 	text []byte
-	// reset is set if at does not follow from earlier places.
+	// reset is set if at does not follow from earlier cursors.
 	reset bool
 }
 
-func newFrame(at streams.Place, e api.Event) frame {
+func newFrame(at streams.Cursor, e api.Event) frame {
 	e.ID = at.String()
 	// JSON has no raw line breaks, so no key can end the frame.
 	return frame{at: at, text: fmt.Appendf(nil, "id: %s\nevent: %s\ndata: %s\n\n", e.ID, e.Type, api.Marshal(e))}
@@ -45,8 +45,8 @@ var missedDetails = map[string]string{
 	missedReset:   "the stream was made again, or lost its latest messages",
 }
 
-// missedFrame stands for the messages after one place, up to another.
-func missedFrame(reason string, after, through streams.Place) frame {
+// missedFrame stands for the messages after one cursor, up to another.
+func missedFrame(reason string, after, through streams.Cursor) frame {
 	if !after.Reaches(through) {
 		reason = missedReset
 	}

@@ -30,12 +30,12 @@ func NewHub(namespace string, source streams.Source, backlog int, log *slog.Logg
 	return &Hub{subjects: bus.Subjects(namespace), source: source, backlog: backlog, log: log}
 }
 
-// tail emits the frames after a place, until emit returns false or ctx ends.
-func (h *Hub) tail(ctx context.Context, after streams.Place, emit func(frame) bool) {
+// tail emits the frames after a cursor, until emit returns false or ctx ends.
+func (h *Hub) tail(ctx context.Context, after streams.Cursor, emit func(frame) bool) {
 	t := streams.Tail{
 		Source: h.source, At: after,
 		Message: func(m streams.Message) bool { return emit(messageFrame(h.subjects, m)) },
-		Lost:    func(after, through streams.Place) bool { return emit(missedFrame(missedExpired, after, through)) },
+		Lost:    func(after, through streams.Cursor) bool { return emit(missedFrame(missedExpired, after, through)) },
 		Failed: func(err error) {
 			h.log.Debug("reading the event stream again", "namespace", string(h.subjects), "error", err)
 		},
@@ -44,7 +44,7 @@ func (h *Hub) tail(ctx context.Context, after streams.Place, emit func(frame) bo
 }
 
 // join returns the feed, and starts it at end if it is not running.
-func (h *Hub) join(end streams.Place) *feed {
+func (h *Hub) join(end streams.Cursor) *feed {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.readers++; h.feed == nil {
@@ -81,10 +81,10 @@ type feed struct {
 	mu     sync.Mutex
 	frames []frame
 	bytes  int
-	// dropped counts the frames before frames[0], and lost is the place of the last.
+	// dropped counts the frames before frames[0], and lost is the cursor of the last.
 	dropped uint64
-	lost    streams.Place
-	at      streams.Place
+	lost    streams.Cursor
+	at      streams.Cursor
 	// grown is closed and replaced when a frame is added.
 	grown chan struct{}
 }
@@ -106,17 +106,17 @@ func (f *feed) add(next frame) bool {
 	return true
 }
 
-// end returns the number of the next frame, and the place before it.
-func (f *feed) end() (uint64, streams.Place) {
+// end returns the number of the next frame, and the cursor before it.
+func (f *feed) end() (uint64, streams.Cursor) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.dropped + uint64(len(f.frames)), f.at
 }
 
 // take returns the frame numbered *next, and moves that on. If the frame is
-// gone, it returns one that says what a reader at the given place has missed.
+// gone, it returns one that says what a reader at the given cursor has missed.
 // If it has yet to come, take returns a channel to wait on.
-func (f *feed) take(next *uint64, at streams.Place) (frame, <-chan struct{}) {
+func (f *feed) take(next *uint64, at streams.Cursor) (frame, <-chan struct{}) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if *next < f.dropped {

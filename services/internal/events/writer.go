@@ -19,9 +19,9 @@ const (
 	stallLimit = time.Minute
 )
 
-// Serve answers a request with the events after a place, until ctx ends or the
+// Serve answers a request with the events after a cursor, until ctx ends or the
 // client goes. info must be fresh.
-func (h *Hub) Serve(ctx context.Context, out http.ResponseWriter, info *jetstream.StreamInfo, after streams.Place) {
+func (h *Hub) Serve(ctx context.Context, out http.ResponseWriter, info *jetstream.StreamInfo, after streams.Cursor) {
 	feed := h.join(streams.End(info))
 	defer h.leave()
 	ctx, cancel := context.WithCancel(ctx)
@@ -37,8 +37,8 @@ func (h *Hub) Serve(ctx context.Context, out http.ResponseWriter, info *jetstrea
 type eventWriter struct {
 	out     http.ResponseWriter
 	control *http.ResponseController
-	// at is the place that the reader has reached.
-	at  streams.Place
+	// at is the cursor that the reader has reached.
+	at  streams.Cursor
 	err error
 
 	mu          sync.Mutex

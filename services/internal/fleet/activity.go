@@ -93,7 +93,7 @@ func (a *activity) hear(reports []presence.CacheReport, now time.Time) {
 
 // Applied is the namespace's [coherence.Sink]. It counts only events, which an
 // instance applies once each, and not the requests that come before some of them.
-func (r *Roster) Applied(partition int, c coherence.Change, cause coherence.Cause, _ coherence.Instant) {
+func (r *Roster) Applied(partition int, c coherence.Change, cause coherence.Order, _ coherence.Instant) {
 	if cause.Tick != 0 {
 		return
 	}

@@ -20,7 +20,7 @@ func (s *Server) streamEvents(c *call) error {
 	if err != nil {
 		return err
 	}
-	from, err := c.startingPlace(stream.CachedInfo())
+	from, err := c.startingCursor(stream.CachedInfo())
 	if err != nil {
 		return err
 	}
@@ -32,7 +32,7 @@ func (s *Server) streamEvents(c *call) error {
 	return nil
 }
 
-func (c *call) startingPlace(info *jetstream.StreamInfo) (streams.Place, error) {
+func (c *call) startingCursor(info *jetstream.StreamInfo) (streams.Cursor, error) {
 	back, err := c.number("last", 0, 0, 100_000)
 	if id := c.r.Header.Get("Last-Event-ID"); id != "" && err == nil {
 		return events.ParseID(id)

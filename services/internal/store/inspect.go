@@ -72,7 +72,7 @@ func diagnose(key string, read *instance.Read, e *api.Entry) (state, reason stri
 		return "input-invalidated", inputDeath(read.Input)
 	}
 	switch {
-	case read.Doubted:
+	case read.AwaitsCommit:
 		return "pending", "An invalidation of the key or one of its tags awaits its commit."
 	case read.State == l2.Unchecked:
 		return "unchecked", "The entry's inputs cannot be checked now: one is out of reach, or its invalidation awaits a commit, or the follower of its source is behind."

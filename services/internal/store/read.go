@@ -28,7 +28,7 @@ func versionText(v coherence.Version) string { return fmt.Sprintf("%v-%d", v.Epo
 
 // Lookup reads a key. It serves a stale value only if asked to, and none while the bound does not hold.
 func (s *Store) Lookup(ctx context.Context, key string, stale bool, bound follow.Bound) (Lookup, error) {
-	within := s.Instance.Within(ctx, new(instance.Patience), bound)
+	within := s.Instance.AwaitBound(ctx, new(instance.WaitBudget), bound)
 	read, err := s.Instance.Read(ctx, key)
 	if err != nil {
 		return Lookup{}, err

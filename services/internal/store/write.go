@@ -112,7 +112,7 @@ func (s *Store) compare(ctx context.Context, ch *Change) (*instance.Read, error)
 	if err := ch.Check(current); err != nil {
 		return nil, err
 	}
-	if read.Doubted {
+	if read.AwaitsCommit {
 		return nil, problem.New(api.CodeUnavailable, "an invalidation of the key awaits its commit; try again")
 	}
 	return &read, nil

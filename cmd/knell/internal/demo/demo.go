@@ -22,8 +22,8 @@ import (
 const (
 	namespace    = "shop"
 	maxStaleness = time.Second
-	// patience ends a run that is stuck.
-	patience = time.Minute
+	// runTimeout ends a run that is stuck.
+	runTimeout = time.Minute
 )
 
 var errStale = errors.New("stale read")
@@ -63,7 +63,7 @@ type instance struct {
 }
 
 func (s *stage) run(ctx context.Context) (err error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, runTimeout)
 	defer cancel()
 	defer func() {
 		for _, closer := range slices.Backward(s.closers) {

@@ -11,14 +11,14 @@ import (
 
 const (
 	maxProofAsks = 4096
-	// A follower that has not vouched for this long leaves questions to another.
+	// A follower that has given no proof for this long leaves questions to another.
 	followerSilence = 2 * time.Second
 )
 
-// vouching passes a follower's proofs on. Each server gets one only when it has all
+// proving passes a follower's proofs on. Each server gets one only when it has all
 // the invalidations before it, so a reader needs to reach that server alone.
-type vouching struct {
-	vouchedAt         coherence.Instant
+type proving struct {
+	provedAt          coherence.Instant
 	toRedis, toStream proofs
 	// inRedis is the latest that may be written, and inStream the latest that may be told.
 	inRedis, inStream coherence.Instant
@@ -33,9 +33,9 @@ type proofAsk struct {
 	at    coherence.Instant
 }
 
-func (in Vouch) step(m *Machine) {
+func (in Prove) step(m *Machine) {
 	if s := m.addSource(in.Source); s != nil {
-		s.vouchedAt = m.now
+		s.provedAt = m.now
 		m.queue(&s.toRedis, in.AsOf)
 		if m.cfg.NATS {
 			m.queue(&s.toStream, in.AsOf)
@@ -44,7 +44,7 @@ func (in Vouch) step(m *Machine) {
 }
 
 func (m *Machine) follows(s *source) bool {
-	return s != nil && s.vouchedAt != 0 && m.now.Sub(s.vouchedAt) < followerSilence
+	return s != nil && s.provedAt != 0 && m.now.Sub(s.provedAt) < followerSilence
 }
 
 func (m *Machine) hurryFollower(s *source) {
@@ -68,7 +68,7 @@ func (m *Machine) tellProof(s *source, ask proofAsk) {
 	m.emit(Post{Subject: ask.reply, Data: strconv.AppendInt(nil, s.inStream.Sub(ask.at).Microseconds()-1, 10)})
 }
 
-func (m *Machine) advanceVouching(s *source) {
+func (m *Machine) advanceProving(s *source) {
 	s.inRedis = max(s.inRedis, s.toRedis.take(m.redisHasAll))
 	s.inStream = max(s.inStream, s.toStream.take(m.streamHasAll))
 	for len(s.asks) > 0 && (s.inStream > s.asks[0].at || m.due(s.asks[0].at.Add(m.cfg.Timeout))) {
@@ -90,16 +90,16 @@ func (m *Machine) advanceVouching(s *source) {
 // A failure costs nothing but this proof.
 func (in ProofWritten) step(m *Machine) { m.findSource(in.Source).writing = false }
 
-// What the instance queued in the stream stays a debt until it is committed.
+// What the instance queued in the stream stays pending until it is committed.
 func (m *Machine) redisHasAll(pr proof) bool {
-	older := func(b *book) bool { return len(b.debts) > 0 && b.born < pr.serial }
-	return !slices.ContainsFunc(m.parts, func(p *partition) bool { return older(&p.ledger.own) || older(&p.ledger.heard) })
+	older := func(list *pendingList) bool { return len(list.items) > 0 && list.firstSerial < pr.serial }
+	return !slices.ContainsFunc(m.parts, func(p *partition) bool { return older(&p.pending.own) || older(&p.pending.received) })
 }
 
 func (m *Machine) streamHasAll(pr proof) bool {
 	return m.stream.down == nil && !slices.ContainsFunc(m.parts, func(p *partition) bool {
 		o := &p.outbox
 		return o.forgot > o.heard.through || (len(o.own) > 0 && o.own[0].at <= pr.at) ||
-			slices.ContainsFunc(m.unsent(p), func(d debt) bool { return d.born < pr.serial })
+			slices.ContainsFunc(m.unsent(p), func(item pendingChange) bool { return item.firstSerial < pr.serial })
 	})
 }

@@ -137,5 +137,5 @@ func committed(c control.Commit, calls []keyspace.Call[l2.Commit], results []key
 		}
 		commits[i] = private.Of(commit)
 	}
-	return control.Committed{Partition: c.Known.Partition, Lane: c.Lane, Commits: commits}
+	return control.Committed{Partition: c.Known.Partition, Purpose: c.Purpose, Commits: commits}
 }

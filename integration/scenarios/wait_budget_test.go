@@ -9,32 +9,32 @@ import (
 	"github.com/knell/knell/internal/instance"
 )
 
-// The flights of one GetMany wait for a lease side by side.
+// The fetches of one GetMany wait for a lease side by side.
 func TestWaitsThatOverlapCountOnce(t *testing.T) {
 	t.Parallel()
 	f := newFleet(t)
 	a := f.join(withConfig(func(cfg *knell.Config) { cfg.Timeout = time.Minute }))
 	renewal := a.redis.holdRequest(t, f.script("renew"))
 	a.pause()
-	var patience instance.Patience
+	var patience instance.WaitBudget
 	leased := make(chan bool, 1)
 	wait := func(parent context.Context) {
 		ctx := &watchedContext{Context: parent, waiting: make(chan struct{})}
-		go func() { leased <- a.in.Lease(ctx, &patience, 0) }()
+		go func() { leased <- a.in.AwaitLeases(ctx, &patience, 0) }()
 		select {
 		case <-ctx.waiting:
 		case <-leased:
 			t.Fatal("a call that has waited a sixth of its time waits no more")
 		}
 	}
-	const flights = 8
+	const fetches = 8
 	first, stop := context.WithCancel(f.ctx)
-	for range flights {
+	for range fetches {
 		wait(first)
 	}
 	a.in.Clock.Skip(10 * time.Second)
 	stop()
-	for range flights {
+	for range fetches {
 		<-leased
 	}
 	wait(f.ctx)

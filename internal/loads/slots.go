@@ -8,12 +8,12 @@ import (
 // Job is one call of a loader.
 type Job struct {
 	scheduler *Scheduler
-	places    *places
+	slots     *slots
 	state     jobState
 	keys      int
 
-	// In a line, it has an element there and somebody to wake.
-	line    *list.List
+	// In a queue, it has an element there and somebody to wake.
+	queue   *list.List
 	element *list.Element
 	waker   *waker
 
@@ -26,25 +26,25 @@ type Job struct {
 type jobState uint8
 
 const (
-	inLine jobState = iota
+	inQueue jobState = iota
 	active
-	// lending has begun, and has lent its place while its loader waits.
+	// lending has begun, and has lent its slot while its loader waits.
 	lending
 	ended
 )
 
-// places is a cache's cap. A place that is lent goes only to a job that some
+// slots is a cache's cap. A slot that is lent goes only to a job that some
 // loader waits for: others would pile up half-done loads. So whatever a loader
 // waits for needs only an active job to end, and caps alone cannot deadlock.
-type places struct {
+type slots struct {
 	limit int
 	// begun counts the jobs that are active or lending.
 	begun, active int
-	// The lines are served in this order.
+	// The queues are served in this order.
 	resuming, needed, others list.List
 }
 
-func (p *places) serve() {
+func (p *slots) serve() {
 	for p.active < p.limit {
 		next := p.resuming.Front()
 		if next == nil {
@@ -61,67 +61,67 @@ func (p *places) serve() {
 }
 
 func (j *Job) activate() {
-	if j.state == inLine {
-		j.places.begun++
+	if j.state == inQueue {
+		j.slots.begun++
 	}
 	j.state = active
-	j.places.active++
-	j.leaveLine()
+	j.slots.active++
+	j.leaveQueue()
 }
 
-// ask gets the job a place, or puts it in a line.
-func (j *Job) ask(line *list.List) {
-	p := j.places
-	if p.active < p.limit && (line != &p.others || p.begun < p.limit) {
+// ask gets the job a slot, or puts it in a queue.
+func (j *Job) ask(queue *list.List) {
+	p := j.slots
+	if p.active < p.limit && (queue != &p.others || p.begun < p.limit) {
 		j.activate()
 		return
 	}
-	j.line, j.element, j.waker = line, line.PushBack(j), j.scheduler.newWaker()
+	j.queue, j.element, j.waker = queue, queue.PushBack(j), j.scheduler.newWaker()
 }
 
-func (j *Job) leaveLine() {
-	if j.line != nil {
-		j.line.Remove(j.element)
-		j.line = nil
+func (j *Job) leaveQueue() {
+	if j.queue != nil {
+		j.queue.Remove(j.element)
+		j.queue = nil
 		j.waker.wake()
 	}
 }
 
-// hurry is for a job that a loader has come to wait for.
-func (j *Job) hurry() {
-	if p := j.places; j.line == &p.others {
+// prioritize is for a job that a loader has come to wait for.
+func (j *Job) prioritize() {
+	if p := j.slots; j.queue == &p.others {
 		p.others.Remove(j.element)
-		j.line, j.element = &p.needed, p.needed.PushBack(j)
+		j.queue, j.element = &p.needed, p.needed.PushBack(j)
 		p.serve()
 	}
 }
 
 func (j *Job) lend() {
 	j.blocked++
-	j.leaveLine() // Another of the loader's goroutines may be waiting to resume.
+	j.leaveQueue() // Another of the loader's goroutines may be waiting to resume.
 	if j.state == active {
 		j.state = lending
-		j.places.active--
-		j.places.serve()
+		j.slots.active--
+		j.slots.serve()
 	}
 }
 
-// reclaim waits for a place, once none of the loader's calls is blocked.
+// reclaim waits for a slot, once none of the loader's calls is blocked.
 func (j *Job) reclaim(ctx context.Context) {
 	if j.blocked--; j.blocked > 0 || j.state != lending {
 		return
 	}
-	j.ask(&j.places.resuming)
+	j.ask(&j.slots.resuming)
 	if w := j.waker; j.state == lending {
-		// A caller whose context ends must not be kept, so it takes a place too many.
+		// A caller whose context ends must not be kept, so it takes a slot too many.
 		if j.scheduler.sleep(ctx, w, Forever); !w.fired {
 			j.activate()
 		}
 	}
 }
 
-// End frees the job's place. It is for when the loader has returned, which may be
-// long after its flights have timed out.
+// End frees the job's slot. It is for when the loader has returned, which may be
+// long after its fetches have timed out.
 func (j *Job) End() {
 	j.scheduler.mu.Lock()
 	defer j.scheduler.mu.Unlock()
@@ -129,7 +129,7 @@ func (j *Job) End() {
 }
 
 func (j *Job) end() {
-	p := j.places
+	p := j.slots
 	if j.state == active {
 		p.active--
 	}
@@ -137,6 +137,6 @@ func (j *Job) end() {
 		p.begun--
 	}
 	j.state = ended
-	j.leaveLine()
+	j.leaveQueue()
 	p.serve()
 }

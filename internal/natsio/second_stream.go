@@ -56,8 +56,8 @@ func checkAlone(ctx context.Context, nc *nats.Conn, ns bus.Subjects, exists bool
 		ErrUnfit, names[0], ns.Events(), ns.Requests())
 }
 
-// watchRivals keeps b.rival up to date, since links between servers come and go.
-func (b *Bus) watchRivals(ctx context.Context) {
+// watchSecondStream keeps b.secondStream up to date, since links between servers come and go.
+func (b *Bus) watchSecondStream(ctx context.Context) {
 	for {
 		pause := recount
 		if b.connected() == nil {
@@ -65,7 +65,7 @@ func (b *Bus) watchRivals(ctx context.Context) {
 			if ctx.Err() != nil {
 				return
 			}
-			if b.rival.Store(&err); errors.Is(err, ErrUnfit) {
+			if b.secondStream.Store(&err); errors.Is(err, ErrUnfit) {
 				pause = time.Second
 			}
 		}
@@ -75,9 +75,9 @@ func (b *Bus) watchRivals(ctx context.Context) {
 	}
 }
 
-// rivalry returns the error about a second stream, if there is one.
-func (b *Bus) rivalry() error {
-	if err := b.rival.Load(); err != nil {
+// secondStreamErr returns the error about a second stream, if there is one.
+func (b *Bus) secondStreamErr() error {
+	if err := b.secondStream.Load(); err != nil {
 		return *err
 	}
 	return nil

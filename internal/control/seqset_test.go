@@ -8,7 +8,7 @@ import (
 
 func TestRunAgainstANaiveModel(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		var run run
+		var run seqSet
 		arrived := map[uint64]bool{0: true}
 		for _, n := range rapid.SliceOf(rapid.Uint64Range(1, 30)).Draw(t, "numbers") {
 			if rapid.IntRange(0, 9).Draw(t, "skip") == 0 {

@@ -8,16 +8,16 @@ type Basis struct {
 	Tick uint64
 }
 
-// Cause says how recent an invalidation is. An event sets Seq. What has no
-// position in the current epoch, such as a request, sets Tick.
-type Cause struct {
+// Order says how recent an invalidation is, in the same two orders as a [Basis].
+// An event sets Seq. What has no position in the current epoch, such as a request, sets Tick.
+type Order struct {
 	Seq, Tick uint64
 }
 
-// Hits reports whether the invalidation is newer than a value.
-func (c Cause) Hits(b Basis) bool { return c.Seq > b.Seq || c.Tick > b.Tick }
+// NewerThan reports whether the invalidation is newer than a value.
+func (c Order) NewerThan(b Basis) bool { return c.Seq > b.Seq || c.Tick > b.Tick }
 
-func (c Cause) join(d Cause) Cause { return Cause{max(c.Seq, d.Seq), max(c.Tick, d.Tick)} }
+func (c Order) join(d Order) Order { return Order{max(c.Seq, d.Seq), max(c.Tick, d.Tick)} }
 
 // Verdict is what the invalidations so far mean for a value.
 type Verdict uint8
@@ -30,15 +30,15 @@ const (
 )
 
 // mark is the newest hard and soft invalidation of some names.
-type mark struct{ hard, soft Cause }
+type mark struct{ hard, soft Order }
 
 func (m mark) join(n mark) mark { return mark{m.hard.join(n.hard), m.soft.join(n.soft)} }
 
 func (m mark) judge(b Basis) Verdict {
 	switch {
-	case m.hard.Hits(b):
+	case m.hard.NewerThan(b):
 		return Dead
-	case m.soft.Hits(b):
+	case m.soft.NewerThan(b):
 		return Expired
 	}
 	return Valid

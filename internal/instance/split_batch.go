@@ -17,12 +17,12 @@ type outcome[T any] struct {
 
 func flatten[T any](o outcome[T], err error) (T, error) { return o.value, cmp.Or(err, o.err) }
 
-// isolating keeps one bad call from failing its batch. A batch that Redis rejects, for
+// splitRejected keeps one bad call from failing its batch. A batch that Redis rejects, for
 // a name or for its size, is sent again in halves. After a hang-up each call goes
 // alone, since the client pauses and retries before it reports one.
-func isolating[In, Out any](exec func(context.Context, ...In) ([]Out, error)) func(context.Context, []In) ([]outcome[Out], error) {
-	var fill func(context.Context, []In, []outcome[Out])
-	fill = func(ctx context.Context, ins []In, outs []outcome[Out]) {
+func splitRejected[In, Out any](exec func(context.Context, ...In) ([]Out, error)) func(context.Context, []In) ([]outcome[Out], error) {
+	var run func(context.Context, []In, []outcome[Out])
+	run = func(ctx context.Context, ins []In, outs []outcome[Out]) {
 		values, err := exec(ctx, ins...)
 		if len(ins) > 1 && keyspace.Rejected(err) {
 			size := (len(ins) + 1) / 2
@@ -32,7 +32,7 @@ func isolating[In, Out any](exec func(context.Context, ...In) ([]Out, error)) fu
 			var parts sync.WaitGroup
 			for from := 0; from < len(ins); from += size {
 				to := min(from+size, len(ins))
-				parts.Go(func() { fill(ctx, ins[from:to], outs[from:to]) })
+				parts.Go(func() { run(ctx, ins[from:to], outs[from:to]) })
 			}
 			parts.Wait()
 			return
@@ -45,7 +45,7 @@ func isolating[In, Out any](exec func(context.Context, ...In) ([]Out, error)) fu
 	}
 	return func(ctx context.Context, ins []In) ([]outcome[Out], error) {
 		outs := make([]outcome[Out], len(ins))
-		fill(ctx, ins, outs)
+		run(ctx, ins, outs)
 		return outs, nil
 	}
 }

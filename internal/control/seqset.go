@@ -5,12 +5,12 @@ import (
 	"slices"
 )
 
-// maxSpans bounds what a run remembers beyond its gaps. A number that it forgets
+// maxSpans bounds what a seqSet remembers beyond its gaps. A number that it forgets
 // is only fetched and applied again.
 const maxSpans = 4096
 
-// run tracks which numbers of a sequence have arrived, in any order.
-type run struct {
+// seqSet tracks which numbers of a sequence have arrived, in any order.
+type seqSet struct {
 	// Nothing is missing up to through.
 	through uint64
 	// ahead is sorted, and a number is missing before each of its spans.
@@ -19,7 +19,7 @@ type run struct {
 
 type span struct{ first, last uint64 }
 
-func (r *run) highest() uint64 {
+func (r *seqSet) highest() uint64 {
 	if len(r.ahead) == 0 {
 		return r.through
 	}
@@ -27,12 +27,12 @@ func (r *run) highest() uint64 {
 }
 
 // find returns the index of the first span that ends at or after n.
-func (r *run) find(n uint64) int {
+func (r *seqSet) find(n uint64) int {
 	i, _ := slices.BinarySearchFunc(r.ahead, n, func(s span, n uint64) int { return cmp.Compare(s.last, n) })
 	return i
 }
 
-func (r *run) has(n uint64) bool {
+func (r *seqSet) has(n uint64) bool {
 	if n <= r.through {
 		return true
 	}
@@ -40,7 +40,7 @@ func (r *run) has(n uint64) bool {
 	return i < len(r.ahead) && r.ahead[i].first <= n
 }
 
-func (r *run) add(n uint64) {
+func (r *seqSet) add(n uint64) {
 	switch {
 	case r.has(n):
 		return
@@ -58,7 +58,7 @@ func (r *run) add(n uint64) {
 }
 
 // skip counts everything up to n as arrived.
-func (r *run) skip(n uint64) {
+func (r *seqSet) skip(n uint64) {
 	r.through = max(r.through, n)
 	for len(r.ahead) > 0 && r.ahead[0].first <= r.through+1 {
 		r.through, r.ahead = max(r.through, r.ahead[0].last), r.ahead[1:]
@@ -67,7 +67,7 @@ func (r *run) skip(n uint64) {
 
 // missing returns up to limit numbers from first to last that have not arrived,
 // the highest first.
-func (r *run) missing(first, last uint64, limit int) (numbers []uint64) {
+func (r *seqSet) missing(first, last uint64, limit int) (numbers []uint64) {
 	for n := last; n >= first && n > r.through && len(numbers) < limit; n-- {
 		if i := r.find(n); i < len(r.ahead) && r.ahead[i].first <= n {
 			n = r.ahead[i].first

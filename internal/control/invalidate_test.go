@@ -49,7 +49,7 @@ func TestAbandonedInvalidationHoldsHereAtOnce(t *testing.T) {
 	s := opened(t)
 	s.hold("commit...")
 	s.step(invalidate(1, "c:a"))
-	s.step(control.Abandon{ID: 1, Cause: context.Canceled}).gives("strike c:a", "done 1: invalidation not confirmed...")
+	s.step(control.Abandon{ID: 1, Cause: context.Canceled}).gives("invalidate c:a", "done 1: invalidation not confirmed...")
 	s.serves("c:a", onlyL1)
 	s.release().givesNo("done")
 	s.serves("c:a", bothTiers)

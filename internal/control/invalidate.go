@@ -64,7 +64,7 @@ type operation struct {
 // commits is a partition's queue of pieces.
 type commits struct {
 	queue, sending []piece
-	sent           []pendingCommit
+	sent           []preparedCommit
 	rejections     int
 	// These writes wait for replicas: the first for the next call, the second for the one in flight.
 	unreplicated, replicating []*write
@@ -88,10 +88,10 @@ func (in Wrote) step(m *Machine) {
 	if w == nil {
 		return
 	}
-	p, sent := m.parts[in.Commit.Position.Partition], pendingCommit{Invalidation: keyspace.Invalidation{Change: in.Change, Payload: in.Payload}}
+	p, sent := m.parts[in.Commit.Position.Partition], preparedCommit{Invalidation: keyspace.Invalidation{Change: in.Change, Payload: in.Payload}}
 	w.open++
 	w.uncommitted++
-	m.written(p, []piece{{Change: in.Change, w: w}}, []pendingCommit{sent}, Committed{Commits: []keyspace.Commit{in.Commit}})
+	m.written(p, []piece{{Change: in.Change, w: w}}, []preparedCommit{sent}, Committed{Commits: []keyspace.Commit{in.Commit}})
 	m.release(w)
 }
 
@@ -168,7 +168,7 @@ func (m *Machine) advanceCommits(p *partition) {
 		if p.index == 0 && len(m.parts) > 1 && split.Spreads(inv.Change) {
 			inv.Op = coherence.Epoch(m.rand.Uint64()).String()
 		}
-		c.sent = append(c.sent, pendingCommit{Invalidation: inv})
+		c.sent = append(c.sent, preparedCommit{Invalidation: inv})
 	}
 	m.commit(p, ForWrites, c.sent)
 }
@@ -197,18 +197,18 @@ func sameChange(a, b coherence.Change) bool {
 	return a.All == b.All && a.Soft == b.Soft && slices.Equal(a.Keys, b.Keys) && slices.Equal(a.Tags, b.Tags) && slices.Equal(a.Caches, b.Caches)
 }
 
-func (m *Machine) commit(p *partition, lane Lane, commits []pendingCommit) {
+func (m *Machine) commit(p *partition, purpose Purpose, commits []preparedCommit) {
 	invs := make([]keyspace.Invalidation, len(commits))
 	for i, c := range commits {
 		invs[i] = c.Invalidation
 	}
-	m.emit(Commit{Lane: lane, Known: m.Known(p.index), Invalidations: invs})
+	m.emit(Commit{Purpose: purpose, Known: m.Known(p.index), Invalidations: invs})
 }
 
 func (in Committed) step(m *Machine) {
 	p := m.parts[in.Partition]
-	if in.Lane == ForDebts {
-		m.repaid(p, in)
+	if in.Purpose == ForPending {
+		m.drainAnswered(p, in)
 		return
 	}
 	pieces, sent := p.commits.sending, p.commits.sent
@@ -220,7 +220,7 @@ func (in Committed) step(m *Machine) {
 }
 
 // committed applies and publishes the events that Redis has taken.
-func (m *Machine) committed(p *partition, sent []pendingCommit, in Committed) error {
+func (m *Machine) committed(p *partition, sent []preparedCommit, in Committed) error {
 	for i, c := range in.Commits {
 		if p.history.retiredAt(c.Head.Epoch) != 0 {
 			return errRetired
@@ -234,7 +234,7 @@ func (m *Machine) committed(p *partition, sent []pendingCommit, in Committed) er
 	return in.Err
 }
 
-func (m *Machine) written(p *partition, pieces []piece, sent []pendingCommit, in Committed) {
+func (m *Machine) written(p *partition, pieces []piece, sent []preparedCommit, in Committed) {
 	err := m.committed(p, sent, in)
 	if err != nil {
 		RedisFailed{p.index, err}.step(m)
@@ -268,7 +268,7 @@ func (m *Machine) endPieces(p *partition, pieces []piece, op *operation, err err
 	}
 	for _, pc := range pieces {
 		if err != nil {
-			m.owe(p, pc.Change)
+			m.addOwnPending(p, pc.Change)
 			m.awaitHandOver(pc.w, err)
 		}
 		if pc.whole != nil {
@@ -328,16 +328,16 @@ func (m *Machine) abandonWrite(w *write, cause error) {
 	for _, chunk := range split.Chunks(w.change) {
 		for _, p := range m.parts {
 			if c := split.In(chunk, p.index, len(m.parts)); !c.Empty() && w.uncommitted > 0 {
-				m.owe(p, c)
+				m.addOwnPending(p, c)
 			}
 		}
 	}
 	m.answer(w, Done{Err: fmt.Errorf("invalidation not confirmed, and will be retried: %w", cause)})
 }
 
-// opPatience is how long a sender has for an operation before others finish it.
+// maxOpTime is how long a sender has for an operation before others finish it.
 // It needs four round trips, two of them in queues.
-func (m *Machine) opPatience() time.Duration { return 2*m.cfg.Interval() + 4*m.redisTrip.usual }
+func (m *Machine) maxOpTime() time.Duration { return 2*m.cfg.Interval() + 4*m.redisTrip.usual }
 
 // resume takes on operations that their senders left half done.
 func (m *Machine) resume(ops map[string]string) {
