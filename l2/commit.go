@@ -34,14 +34,18 @@ type Commit struct {
 
 func parseCommit(p *keyspace.Partition, reply []string) (Commit, error) {
 	c, err := keyspace.ParseCommit(p, reply)
-	return private.With(Commit{Status: CommitStatus(c.Status), Position: c.Position, Version: c.Version}, c), err
+	commit := Commit{Status: CommitStatus(c.Status)}
+	if commit.Status == Committed {
+		commit.Position, commit.Version = c.Position, c.Version
+	}
+	return private.With(commit, c), err
 }
 
 // Invalidate kills the entries that a change names, and leaves tombstones that refuse the
 // fills of loads that are running. Tags and caches go to each partition in turn. After an
 // error some may have been reached; repeating the call is always safe.
 func (s *Store) Invalidate(ctx context.Context, c coherence.Change) error {
-	if err := c.Validate(); err != nil {
+	if err := s.check(c.Validate); err != nil {
 		return err
 	}
 	partitions := len(s.space().Partitions)
@@ -66,8 +70,11 @@ type Invalidation struct {
 func (s *Store) Commit(inv Invalidation) Call[Commit] {
 	space, c, by := s.space(), inv.Change, private.Of(inv)
 	p, err := s.partition(inv.Partition)
+	if err == nil {
+		err = s.check(func() error { return inv.check(len(space.Partitions)) })
+	}
 	if err != nil {
-		return Call[Commit]{check: func() error { return err }}
+		return Call[Commit]{err: err}
 	}
 	if by == nil {
 		by = &keyspace.Sender{Payload: payloadOf(c)}
@@ -83,14 +90,16 @@ func (s *Store) Commit(inv Invalidation) Call[Commit] {
 		space.MaxTombstones, space.LogHalf, by.Payload, keyspace.Tombstones(c), c.Soft, c.All, len(c.Keys), len(c.Caches),
 		by.Op, keyspace.Hex16(by.Through.Stream), by.FirstRequest, by.Through.Seq, by.Through.Time,
 	)...)
-	return newCall(s, func() error { return inv.check(len(space.Partitions)) }, script, func(reply []string) (Commit, bool) {
+	return newCall(s, script, func(reply []string) (Commit, bool) {
 		commit, err := parseCommit(p, reply)
 		return commit, err == nil
 	})
 }
 
 func (inv Invalidation) check(partitions int) error {
-	switch own := split.In(inv.Change, inv.Partition, partitions); {
+	own := split.In(inv.Change, inv.Partition, partitions)
+	own.All = false // Chunks would drop the names, which the script still gets.
+	switch {
 	case own.Len() < inv.Change.Len():
 		return limits.Invalidf("invalidation: it has a key that is not in partition %d", inv.Partition)
 	case len(split.Chunks(own)) > 1:

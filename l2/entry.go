@@ -17,27 +17,38 @@ import (
 // Record is what a writer puts in an entry.
 type Record struct {
 	Value []byte
-	// Tags are other names by which the entry can be invalidated.
+	// Tags are other names by which the entry can be invalidated: up to 1,000, of 256 bytes each.
 	Tags []string
 	// Absent records that the source has no such key.
 	Absent bool
 	// Compressed, Fingerprint and ContentType are stored for the reader, who interprets
 	// them. Package knell puts a hash of the value's type and codec in Fingerprint.
+	// ContentType has up to 256 bytes.
 	Compressed  bool
 	Fingerprint uint64
 	ContentType string
-	// TTL is how long the entry is fresh, and Grace how long it is kept after.
+	// TTL is how long the entry is fresh, and Grace how long it is kept after. Each is at
+	// most 100 years, and one must be set.
 	TTL, Grace time.Duration
 	hidden[keyspace.Derivation]
 }
 
 // check is for the records of other programs. Package knell checks its own.
 func (r *Record) check(key string) error {
+	if r == nil {
+		return limits.Invalidf("record: it is nil")
+	} else if len(r.ContentType) > maxContentTypeBytes {
+		return limits.Invalidf("content type %.40q...: %d bytes, over the limit of %d", r.ContentType, len(r.ContentType), maxContentTypeBytes)
+	}
 	return errors.Join(limits.CheckKey(key), limits.CheckTags(r.Tags), checkLifetime(r.TTL, r.Grace))
 }
 
-// maxLifetime keeps deadlines within their fields of the header.
-const maxLifetime = 100 * 365 * 24 * time.Hour
+const (
+	// maxLifetime keeps deadlines within their fields of the header.
+	maxLifetime = 100 * 365 * 24 * time.Hour
+	// maxContentTypeBytes keeps the tags within what [Store.Stat] reads.
+	maxContentTypeBytes = 256
+)
 
 func checkLifetime(ttl, grace time.Duration) error {
 	if min(ttl, grace) < 0 || max(ttl, grace) == 0 || max(ttl, grace) > maxLifetime {
@@ -46,7 +57,7 @@ func checkLifetime(ttl, grace time.Duration) error {
 	return nil
 }
 
-// Entry is a stored record.
+// Entry is a stored record. Its TTL is as written, and its Grace is the time from Fresh to Dead.
 type Entry struct {
 	Record
 	Version coherence.Version
@@ -54,7 +65,7 @@ type Entry struct {
 	Seq uint64
 	// Fresh and Dead are deadlines on Redis's clock, in Unix milliseconds.
 	Fresh, Dead int64
-	// Expired is set after a soft expiry, whatever the clocks say.
+	// Expired is set after a soft expiry and for a TTL of zero, whatever the clocks say.
 	Expired bool
 }
 

@@ -54,6 +54,9 @@ type Filled struct {
 // Fill stores a value that was loaded from its source, unless the key, its cache or one of
 // the record's tags was invalidated after the claim was made.
 func (s *Store) Fill(key string, claim Claim, r *Record) Call[Filled] {
+	if err := s.check(func() error { return r.check(key) }); err != nil {
+		return Call[Filled]{err: err}
+	}
 	space, writer := s.space(), private.Of(claim)
 	if writer == "" {
 		writer = space.NewID()
@@ -62,28 +65,38 @@ func (s *Store) Fill(key string, claim Claim, r *Record) Call[Filled] {
 	keys := p.EntryKeys(key, r.Tags)
 	script := fillScript.Invoke(keys, p.OwnKeys(keys), key, keyspace.Millis(r.TTL), keyspace.Millis(r.Grace), !space.Options.NoTagIndex,
 		writer, claim.Epoch.String(), claim.Seq, claim.Began, keyspace.TombstonesOf(key, r.Tags), r.body())
-	return newCall(s, func() error { return r.check(key) }, script, func(reply []string) (Filled, bool) {
+	return newCall(s, script, func(reply []string) (Filled, bool) {
 		if len(reply) != 3 {
 			return Filled{}, false
+		} else if status := FillStatus(reply[0]); status != Stored {
+			return Filled{Status: status}, true
 		}
 		f := keyspace.Fields{Rest: reply[1] + " " + reply[2]}
 		return Filled{
-			Status:   FillStatus(reply[0]),
+			Status:   Stored,
 			Position: coherence.Position{Partition: p.Index, Epoch: claim.Epoch, Seq: f.Number(10)},
 			Version:  coherence.Version{Epoch: claim.Epoch, Write: f.Number(10)},
 		}, !f.Bad
 	})
 }
 
-// Touch makes the entry of a reading stay fresh for at least ttl, and be kept for grace after
-// that. Its result is false if the entry was not live, or has changed or been invalidated since.
+// Touch makes the entry of a reading stay fresh for at least ttl. If that extends it, its grace
+// is replaced too. The result is false if the entry was not Live or was Expired, or has
+// changed or been invalidated since.
 func (s *Store) Touch(key string, seen *Reading, ttl, grace time.Duration) Call[bool] {
+	if err := s.check(func() error {
+		if seen == nil {
+			return limits.Invalidf("reading: it is nil")
+		}
+		return errors.Join(limits.CheckKey(key), checkLifetime(ttl, grace))
+	}); err != nil {
+		return Call[bool]{err: err}
+	}
 	p, tags, write := s.space().PartitionOf(key), seen.Entry.Tags, seen.write()
-	if seen.State != Live {
+	if seen.State != Live || seen.Entry.Expired {
 		write = 0 // No entry has it.
 	}
 	script := touchScript.Invoke(p.EntryKeys(key, tags), seen.Head.Epoch.String(), seen.Head.Seq, write, keyspace.TombstonesOf(key, tags),
 		key, keyspace.Millis(ttl), keyspace.Millis(grace), !s.space().Options.NoTagIndex)
-	check := func() error { return errors.Join(limits.CheckKey(key), checkLifetime(ttl, grace)) }
-	return newCall(s, check, script, func(reply []string) (bool, bool) { return reply[0] == "1", true })
+	return newCall(s, script, func(reply []string) (bool, bool) { return reply[0] == "1", true })
 }

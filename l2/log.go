@@ -23,8 +23,8 @@ type Logged struct {
 	Payload []byte
 }
 
-// Log returns a partition's invalidations and writes with sequences from first to last.
-// Those that were trimmed or evicted are simply absent.
+// Log returns a partition's invalidations and Sets with sequences from first to last.
+// Those that were trimmed or evicted are simply absent. Fills and touches are not logged.
 func (s *Store) Log(ctx context.Context, partition int, first, last uint64) ([]Logged, error) {
 	from, to := strconv.FormatUint(first, 10)+"-1", strconv.FormatUint(last, 10)+"-1"
 	p, err := s.partition(partition)

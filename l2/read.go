@@ -2,6 +2,7 @@ package l2
 
 import (
 	"context"
+	"slices"
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/keyspace"
@@ -61,29 +62,22 @@ func (r *Reading) setHead(h keyspace.Head) {
 	r.Head, r.hidden = h.Position, private.With(r.hidden, h)
 }
 
-// Get reads one key. If Redis has lost the partition's head, it starts a new epoch, so
-// that the reading is good for a fill or a write.
+// Get is [Store.Read] for one key.
 func (s *Store) Get(ctx context.Context, key string) (*Reading, error) {
-	if err := limits.CheckKey(key); err != nil {
+	readings, err := s.Read(ctx, Query{Key: key})
+	if err != nil {
 		return nil, err
 	}
-	for again := false; ; again = true {
-		readings, err := s.Read(ctx, Query{Key: key})
-		if err != nil {
-			return nil, err
-		}
-		r := &readings[0]
-		if r.Head.Epoch != 0 || again {
-			return r, nil
-		}
-		if err := s.startEpoch(ctx, r.Head.Partition); err != nil {
+	return &readings[0], nil
+}
+
+// partitionOfAll checks some queries, of which there is at least one, and returns their partition.
+func (s *Store) partitionOfAll(queries []Query) (*keyspace.Partition, error) {
+	for _, q := range queries {
+		if err := s.check(func() error { return limits.CheckKey(q.Key) }); err != nil {
 			return nil, err
 		}
 	}
-}
-
-// partitionOfAll returns the partition of some queries, of which there is at least one.
-func (s *Store) partitionOfAll(queries []Query) (*keyspace.Partition, error) {
 	p := s.space().PartitionOf(queries[0].Key)
 	for _, q := range queries[1:] {
 		if s.space().PartitionOf(q.Key) != p {
@@ -94,7 +88,8 @@ func (s *Store) partitionOfAll(queries []Query) (*keyspace.Partition, error) {
 }
 
 // Read reads keys with one MGET, and a second for the stamps of tags that the queries
-// did not name. They must all be in one partition: see [coherence.PartitionOf].
+// did not name. They must all be in one partition: see [coherence.PartitionOf]. If that
+// has no head, Read starts an epoch, so that the readings are good for a fill or a write.
 func (s *Store) Read(ctx context.Context, queries ...Query) ([]Reading, error) {
 	if len(queries) == 0 {
 		return nil, nil
@@ -103,6 +98,17 @@ func (s *Store) Read(ctx context.Context, queries ...Query) ([]Reading, error) {
 	if err != nil {
 		return nil, err
 	}
+	readings, err := s.read(ctx, p, queries)
+	if !s.lone || !slices.ContainsFunc(readings, func(r Reading) bool { return r.Head.Epoch == 0 }) {
+		return readings, err
+	}
+	if err := s.startEpoch(ctx, p.Index); err != nil {
+		return nil, err
+	}
+	return s.read(ctx, p, queries)
+}
+
+func (s *Store) read(ctx context.Context, p *keyspace.Partition, queries []Query) ([]Reading, error) {
 	// A proxy may split the MGET into GETs. An entry that is read after the head is no
 	// older than it. One read before could have been invalidated in between.
 	m := keyspace.MGet{Partition: p, Keys: append(make([]string, 0, len(queries)+2), p.Head())}

@@ -25,8 +25,9 @@ type Write struct {
 	hidden[*keyspace.Writer]
 }
 
-// Set invalidates a key and stores a record in its place. If an invalidation of the key or
-// of the record's tags comes during the call, or Redis is full, it commits but stores nothing.
+// Set invalidates a key and stores a record in its place. If Redis is full, or
+// another Set of the key or an invalidation that covers the record comes during the call,
+// it commits but stores nothing: see [Commit.Version].
 func (s *Store) Set(ctx context.Context, w Write) (Commit, error) {
 	by := private.Of(w)
 	if by == nil {
@@ -40,10 +41,12 @@ func (s *Store) Set(ctx context.Context, w Write) (Commit, error) {
 
 // loneWriter checks a write that comes from no instance, and finds where it begins.
 func (s *Store) loneWriter(ctx context.Context, w Write) (*keyspace.Writer, error) {
-	err := limits.CheckKey(w.Key)
-	if w.Record != nil {
-		err = w.Record.check(w.Key)
-	}
+	err := s.check(func() error {
+		if w.Record == nil {
+			return limits.CheckKey(w.Key)
+		}
+		return w.Record.check(w.Key)
+	})
 	by, start := &keyspace.Writer{Payload: payloadOf(coherence.Change{Keys: []string{w.Key}})}, w.Seen
 	if start != nil {
 		by.Tags = start.Entry.Tags

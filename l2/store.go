@@ -5,7 +5,8 @@
 //
 // It is knell's shared tier, and docs/protocol.md has its layout. Used alone, it needs a
 // namespace of its own, and nothing watches for a failover: if one loses invalidations,
-// the old entries can be read until the partition's next write or invalidation.
+// the old entries can be read until the partition's next Set or invalidation. Where scripts
+// may not call INFO, that may not end them either.
 //
 // Calls block for as long as the Redis client does, which may be past their context.
 package l2
@@ -56,13 +57,16 @@ type Options struct {
 	Partitions int
 }
 
-// Store is a namespace in Redis. It holds no resources, and is safe for concurrent use.
+// Store is a namespace in Redis, from [Open]. It holds no resources, and is safe for concurrent use.
 type Store struct {
 	hidden[*keyspace.Space]
+	// lone is false for the store of an instance, which checks its own arguments and starts its own epochs.
+	lone bool
 }
 
-// Open returns the store of a namespace, which it makes if need be. It fails if the namespace
-// has another number of partitions, and for a client that may read from a replica or a cache.
+// Open returns the store of a namespace, which it makes if need be. It fails for a client
+// that may read from a replica or a cache, and with [coherence.ErrSettings] if the namespace has
+// another number of partitions. A flush forgets that number, so give all users the same one.
 func Open(ctx context.Context, rdb redis.UniversalClient, opts Options) (*Store, error) {
 	if rdb == nil {
 		return nil, limits.Invalidf("Redis client: it is nil")
@@ -72,7 +76,7 @@ func Open(ctx context.Context, rdb redis.UniversalClient, opts Options) (*Store,
 	if err := errors.Join(limits.CheckNamespace(opts.Namespace), settings.Validate(), keyspace.CheckClient(rdb)); err != nil {
 		return nil, err
 	}
-	s := new(private.With(Store{}, keyspace.New(rdb, keyspace.Options{Namespace: opts.Namespace, Settings: settings})))
+	s := new(private.With(Store{lone: true}, keyspace.New(rdb, keyspace.Options{Namespace: opts.Namespace, Settings: settings})))
 	if _, err := s.space().Examine(ctx, 0); err != nil {
 		return nil, err
 	}
@@ -84,6 +88,18 @@ func Open(ctx context.Context, rdb redis.UniversalClient, opts Options) (*Store,
 
 func (s *Store) space() *keyspace.Space { return private.Of(s) }
 
+var errNotOpen = limits.Invalidf("store: it is not from Open")
+
+// check validates the store and, unless an instance has, a call's arguments.
+func (s *Store) check(arguments func() error) error {
+	if s.space() == nil {
+		return errNotOpen
+	} else if s.lone {
+		return arguments()
+	}
+	return nil
+}
+
 // startEpoch gives a partition a head, unless it has one.
 func (s *Store) startEpoch(ctx context.Context, partition int) error {
 	renewal := keyspace.Renewal{Overdue: math.MaxInt64 / 2}
@@ -93,6 +109,9 @@ func (s *Store) startEpoch(ctx context.Context, partition int) error {
 }
 
 func (s *Store) partition(index int) (*keyspace.Partition, error) {
+	if s.space() == nil {
+		return nil, errNotOpen
+	}
 	all := s.space().Partitions
 	if index < 0 || index >= len(all) {
 		return nil, limits.Invalidf("partition %d: the range is 0 to %d", index, len(all)-1)
@@ -101,21 +120,22 @@ func (s *Store) partition(index int) (*keyspace.Partition, error) {
 }
 
 // Call is a write that has been prepared, so that package knell can send many together.
+// Nothing is written until [Call.Do].
 type Call[T any] struct {
 	hidden[keyspace.Call[T]]
 	space *keyspace.Space
-	// check validates the arguments.
-	check func() error
+	// err is what was wrong with the arguments.
+	err error
 }
 
-func newCall[T any](s *Store, check func() error, script keyspace.Invocation, parse func([]string) (T, bool)) Call[T] {
-	return private.With(Call[T]{space: s.space(), check: check}, keyspace.NewCall(script, parse))
+func newCall[T any](s *Store, script keyspace.Invocation, parse func([]string) (T, bool)) Call[T] {
+	return private.With(Call[T]{space: s.space()}, keyspace.NewCall(script, parse))
 }
 
 // Do makes the write. After an error other than [ErrInvalid] it may have been made, and may be repeated.
 func (c Call[T]) Do(ctx context.Context) (out T, err error) {
-	if err := c.check(); err != nil {
-		return out, err
+	if c.space == nil {
+		return out, cmp.Or(c.err, limits.Invalidf("call: it is not from a store"))
 	}
 	return private.Of(c).Do(ctx, c.space)
 }
