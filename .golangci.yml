@@ -238,5 +238,7 @@ linters:
 
   exclusions:
     rules:
+      # Other packages reach these fields through internal/private.
+      - { path: ^l2/, linters: [unused], text: field hidden is unused }
       # The tutorial prints its files whole, and closes things only as its programs end.
       - { path: examples/tutorial/, linters: [errcheck], text: Close }

@@ -7,8 +7,7 @@ import (
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/keyspace"
-	"github.com/knell/knell/internal/private"
-	"github.com/knell/knell/l2"
+	"github.com/knell/knell/internal/redisio"
 )
 
 // In the steps with pages, the writer is the released version and the reader today's.
@@ -87,7 +86,7 @@ func (m *mixed) blockedLockIsALock() {
 	block := func(key string) {
 		m.row(key, "old")
 		name, holder := "product:"+key, space.NewID()
-		read, err := new(private.With(l2.Store{}, space)).Get(ctx, name)
+		read, err := redisio.NewStore(space).Get(ctx, name)
 		check(t, err)
 		for _, script := range []keyspace.Invocation{space.Lock(name, holder, read.Head.Epoch, read.Entry.Version, time.Hour, false).Invocation, space.HoldBlocked(name, holder, time.Hour)} {
 			_, err = space.Send(ctx, []keyspace.Invocation{script})

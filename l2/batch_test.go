@@ -26,15 +26,15 @@ func must[T any](v T, err error) T {
 }
 
 func newStore(rdb *redis.Client, opts keyspace.Options) *Store {
-	return new(private.With(Store{}, keyspace.New(rdb, opts)))
+	return new(private.With(Store{}, calls{keyspace.New(rdb, opts)}))
 }
 
 // raced returns a store, its first claim, and its claim after the key c:0 was invalidated.
-func raced(t *testing.T, rdb *redis.Client, namespace string) (s *Store, before, after Claim) {
+func raced(t *testing.T, rdb *redis.Client, namespace string) (s *Store, before, after keyspace.Claim) {
 	s = must(Open(t.Context(), rdb, Options{Namespace: namespace}))
-	before = must(s.Get(t.Context(), "c:0")).Claim()
+	before = private.Of(must(s.Get(t.Context(), "c:0"))).Claim()
 	must(s.Set(t.Context(), Write{Key: "c:0"}))
-	return s, before, must(s.Get(t.Context(), "c:0")).Claim()
+	return s, before, private.Of(must(s.Get(t.Context(), "c:0"))).Claim()
 }
 
 // step is a lock or a fill, and the way to read its status.
@@ -51,8 +51,8 @@ func lockStep(s *Store, key string, writer uint64, epoch coherence.Epoch) step {
 	}}
 }
 
-func fillStep(s *Store, key string, writer uint64, claim Claim, record *Record) step {
-	call := private.Of(s.Fill(key, private.With(claim, keyspace.Hex16(writer)), record))
+func fillStep(s *Store, key string, writer uint64, claim keyspace.Claim, record *Record) step {
+	call := private.Of(s).Fill(key, keyspace.Hex16(writer), claim, record)
 	return step{call.Invocation, func(r keyspace.Reply) (string, error) {
 		filled, err := call.Result(r)
 		return string(filled.Status), err
@@ -80,7 +80,7 @@ func TestMergedCallsEndAsSingleOnesDo(t *testing.T) {
 			dice := rand.New(rand.NewPCG(seed, 0))
 			var locks, fills []step
 			for i := range uint64(12) {
-				key, claim := fmt.Sprint("c:", dice.IntN(5)), []Claim{before, after, after, {}}[dice.IntN(4)]
+				key, claim := fmt.Sprint("c:", dice.IntN(5)), []keyspace.Claim{before, after, after, {}}[dice.IntN(4)]
 				tags := []string{"a", "b", "c"}[dice.IntN(4):]
 				r := &Record{Value: []byte{byte('a' + i)}, Tags: tags, TTL: time.Duration(1+dice.IntN(3)) * time.Hour}
 				claim.Began = dice.Uint64N(4)

@@ -29,10 +29,10 @@ func Example() {
 	if err := store.Invalidate(ctx, coherence.Change{Keys: []string{key}}); err != nil {
 		log.Panic(err)
 	}
-	fmt.Println("the slow load:", must(store.Fill(key, miss.Claim(), record("5")).Do(ctx)).Status)
+	fmt.Println("the slow load:", must(store.Fill(ctx, key, miss, record("5"))).Status)
 
 	miss = must(store.Get(ctx, key))
-	fmt.Println("the next load:", must(store.Fill(key, miss.Claim(), record("6")).Do(ctx)).Status)
+	fmt.Println("the next load:", must(store.Fill(ctx, key, miss, record("6"))).Status)
 
 	seen := must(store.Get(ctx, key))
 	for _, value := range []string{"7", "8"} {

@@ -1,6 +1,7 @@
 package l2
 
 import (
+	"context"
 	"errors"
 	"time"
 
@@ -10,24 +11,6 @@ import (
 	"github.com/knell/knell/internal/private"
 )
 
-// Claim is what a fill must show: the head as it was before the load began. [Reading.Claim] gives one.
-type Claim struct {
-	coherence.Position
-	// Began orders loads of one key. It is the head's write number.
-	Began uint64
-	// This names the holder of the key's fill lock, which the fill releases.
-	hidden[string]
-}
-
-// Reach moves the claim up to a position that is known not to have overtaken the
-// load, so that the tombstones need reach back no further.
-func (c Claim) Reach(pos coherence.Position) Claim {
-	if pos.Epoch == c.Epoch {
-		c.Seq = max(c.Seq, pos.Seq)
-	}
-	return c
-}
-
 // FillStatus is what became of a fill.
 type FillStatus string
 
@@ -36,11 +19,11 @@ const (
 	Stored FillStatus = "stored"
 	// Refused fills were overtaken by an invalidation.
 	Refused FillStatus = "refused"
-	// Late fills may have been: the tombstones do not reach back to their claim.
+	// Late fills may have been: the tombstones do not reach back to their reading.
 	Late FillStatus = "late"
 	// Outrun fills found the result of a load that began no earlier.
 	Outrun FillStatus = "outrun"
-	// Moved fills found another epoch, or no head.
+	// Moved fills found that Redis has lost or changed its history since their reading.
 	Moved FillStatus = "moved"
 )
 
@@ -51,21 +34,22 @@ type Filled struct {
 	Version  coherence.Version
 }
 
-// Fill stores a value that was loaded from its source, unless the key, its cache or one of
-// the record's tags was invalidated after the claim was made.
-func (s *Store) Fill(key string, claim Claim, r *Record) Call[Filled] {
-	if err := s.check(func() error { return r.check(key) }); err != nil {
-		return Call[Filled]{err: err}
+// Fill stores a value that was loaded from its source, unless the key, its cache or one of the
+// record's tags was invalidated after seen. That is a reading of the key from before the load began.
+func (s *Store) Fill(ctx context.Context, key string, seen *Reading, r *Record) (Filled, error) {
+	if err := s.check(func() error { return errors.Join(seen.check(), r.check(key)) }); err != nil {
+		return Filled{}, err
 	}
-	space, writer := s.space(), private.Of(claim)
-	if writer == "" {
-		writer = space.NewID()
-	}
-	p := space.PartitionOf(key)
+	return private.Of(s).Fill(key, s.space().NewID(), private.Of(seen).Claim(), r).Do(ctx, s.space())
+}
+
+// Fill also releases the writer's fill lock, if it holds it.
+func (c calls) Fill(key, writer string, claim keyspace.Claim, r *Record) keyspace.Call[Filled] {
+	p := c.Space.PartitionOf(key)
 	keys := p.EntryKeys(key, r.Tags)
-	script := fillScript.Invoke(keys, p.OwnKeys(keys), key, keyspace.Millis(r.TTL), keyspace.Millis(r.Grace), !space.Options.NoTagIndex,
+	script := fillScript.Invoke(keys, p.OwnKeys(keys), key, keyspace.Millis(r.TTL), keyspace.Millis(r.Grace), !c.Space.Options.NoTagIndex,
 		writer, claim.Epoch.String(), claim.Seq, claim.Began, keyspace.TombstonesOf(key, r.Tags), r.body())
-	return newCall(s, script, func(reply []string) (Filled, bool) {
+	return keyspace.NewCall(script, func(reply []string) (Filled, bool) {
 		if len(reply) != 3 {
 			return Filled{}, false
 		} else if status := FillStatus(reply[0]); status != Stored {
@@ -83,20 +67,19 @@ func (s *Store) Fill(key string, claim Claim, r *Record) Call[Filled] {
 // Touch makes the entry of a reading stay fresh for at least ttl. If that extends it, its grace
 // is replaced too. The result is false if the entry was not Live or was Expired, or has
 // changed or been invalidated since.
-func (s *Store) Touch(key string, seen *Reading, ttl, grace time.Duration) Call[bool] {
-	if err := s.check(func() error {
-		if seen == nil {
-			return limits.Invalidf("reading: it is nil")
-		}
-		return errors.Join(limits.CheckKey(key), checkLifetime(ttl, grace))
-	}); err != nil {
-		return Call[bool]{err: err}
+func (s *Store) Touch(ctx context.Context, key string, seen *Reading, ttl, grace time.Duration) (bool, error) {
+	if err := s.check(func() error { return errors.Join(seen.check(), limits.CheckKey(key), checkLifetime(ttl, grace)) }); err != nil {
+		return false, err
 	}
-	p, tags, write := s.space().PartitionOf(key), seen.Entry.Tags, seen.write()
+	return private.Of(s).Touch(key, seen, ttl, grace).Do(ctx, s.space())
+}
+
+func (c calls) Touch(key string, seen *Reading, ttl, grace time.Duration) keyspace.Call[bool] {
+	p, tags, write := c.Space.PartitionOf(key), seen.Entry.Tags, seen.write()
 	if seen.State != Live || seen.Entry.Expired {
 		write = 0 // No entry has it.
 	}
 	script := touchScript.Invoke(p.EntryKeys(key, tags), seen.Head.Epoch.String(), seen.Head.Seq, write, keyspace.TombstonesOf(key, tags),
-		key, keyspace.Millis(ttl), keyspace.Millis(grace), !s.space().Options.NoTagIndex)
-	return newCall(s, script, func(reply []string) (bool, bool) { return reply[0] == "1", true })
+		key, keyspace.Millis(ttl), keyspace.Millis(grace), !c.Space.Options.NoTagIndex)
+	return keyspace.NewCall(script, func(reply []string) (bool, bool) { return reply[0] == "1", true })
 }

@@ -53,8 +53,12 @@ type Reading struct {
 	hidden[keyspace.Head]
 }
 
-// Claim returns the claim of a load that begins after this read.
-func (r *Reading) Claim() Claim { return Claim{Position: r.Head, Began: private.Of(r).Writes} }
+func (r *Reading) check() error {
+	if r == nil {
+		return limits.Invalidf("reading: it is nil")
+	}
+	return nil
+}
 
 func (r *Reading) write() uint64 { return keyspace.WriteIn(r.Head.Epoch, r.Entry.Version) }
 
@@ -98,36 +102,36 @@ func (s *Store) Read(ctx context.Context, queries ...Query) ([]Reading, error) {
 	if err != nil {
 		return nil, err
 	}
-	readings, err := s.read(ctx, p, queries)
+	readings, err := private.Of(s).read(ctx, p, queries)
 	if !s.lone || !slices.ContainsFunc(readings, func(r Reading) bool { return r.Head.Epoch == 0 }) {
 		return readings, err
 	}
 	if err := s.startEpoch(ctx, p.Index); err != nil {
 		return nil, err
 	}
-	return s.read(ctx, p, queries)
+	return private.Of(s).read(ctx, p, queries)
 }
 
-func (s *Store) read(ctx context.Context, p *keyspace.Partition, queries []Query) ([]Reading, error) {
+func (c calls) read(ctx context.Context, p *keyspace.Partition, queries []Query) ([]Reading, error) {
 	// A proxy may split the MGET into GETs. An entry that is read after the head is no
 	// older than it. One read before could have been invalidated in between.
 	m := keyspace.MGet{Partition: p, Keys: append(make([]string, 0, len(queries)+2), p.Head())}
 	for _, q := range queries {
 		m.Keys = append(m.Keys, p.Entry(q.Key))
 	}
-	return s.judge(ctx, &m, queries)
+	return c.judge(ctx, &m, queries)
 }
 
 // judge fetches what m lacks of the head and the entries, which are its first keys,
 // and holds the entries against the head and their stamps.
-func (s *Store) judge(ctx context.Context, m *keyspace.MGet, queries []Query) ([]Reading, error) {
+func (c calls) judge(ctx context.Context, m *keyspace.MGet, queries []Query) ([]Reading, error) {
 	for _, q := range queries {
 		m.Want(cacheOf(q.Key))
 		for _, tag := range q.Tags {
 			m.Want(tagName(tag))
 		}
 	}
-	if err := m.Fetch(ctx, s.space()); err != nil {
+	if err := m.Fetch(ctx, c.Space); err != nil {
 		return nil, err
 	}
 
@@ -150,7 +154,7 @@ func (s *Store) judge(ctx context.Context, m *keyspace.MGet, queries []Query) ([
 	later := head
 	if len(m.Keys) > len(m.Values) {
 		m.Keys = append(m.Keys, m.Partition.Head())
-		if err := m.Fetch(ctx, s.space()); err != nil {
+		if err := m.Fetch(ctx, c.Space); err != nil {
 			return nil, err
 		}
 		later = keyspace.ParseHead(m.Partition.Index, m.Values[len(m.Values)-1])

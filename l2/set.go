@@ -25,6 +25,37 @@ type Write struct {
 	hidden[*keyspace.Writer]
 }
 
+// CommitStatus is what became of a write.
+type CommitStatus string
+
+// The results of a write. Only a compare-and-set has the last two.
+const (
+	Committed CommitStatus = "committed"
+	// Conflict means that nothing was changed.
+	Conflict CommitStatus = "conflict"
+	// Unknown means that the entry has changed, perhaps by an earlier try of this very write.
+	Unknown CommitStatus = "unknown"
+)
+
+// Commit is the result of a write.
+type Commit struct {
+	Status CommitStatus
+	// Position is that of its entry in the log, if it was committed.
+	Position coherence.Position
+	// Version is that of the stored record, if one was stored.
+	Version coherence.Version
+	hidden[keyspace.Commit]
+}
+
+func parseCommit(p *keyspace.Partition, reply []string) (Commit, error) {
+	c, err := keyspace.ParseCommit(p, reply)
+	commit := Commit{Status: CommitStatus(c.Status)}
+	if commit.Status == Committed {
+		commit.Position, commit.Version = c.Position, c.Version
+	}
+	return private.With(commit, c), err
+}
+
 // Set invalidates a key and stores a record in its place. If Redis is full, or
 // another Set of the key or an invalidation that covers the record comes during the call,
 // it commits but stores nothing: see [Commit.Version].

@@ -59,7 +59,7 @@ type Options struct {
 
 // Store is a namespace in Redis, from [Open]. It holds no resources, and is safe for concurrent use.
 type Store struct {
-	hidden[*keyspace.Space]
+	hidden[calls]
 	// lone is false for the store of an instance, which checks its own arguments and starts its own epochs.
 	lone bool
 }
@@ -76,7 +76,7 @@ func Open(ctx context.Context, rdb redis.UniversalClient, opts Options) (*Store,
 	if err := errors.Join(limits.CheckNamespace(opts.Namespace), settings.Validate(), keyspace.CheckClient(rdb)); err != nil {
 		return nil, err
 	}
-	s := new(private.With(Store{lone: true}, keyspace.New(rdb, keyspace.Options{Namespace: opts.Namespace, Settings: settings})))
+	s := new(private.With(Store{lone: true}, calls{keyspace.New(rdb, keyspace.Options{Namespace: opts.Namespace, Settings: settings})}))
 	if _, err := s.space().Examine(ctx, 0); err != nil {
 		return nil, err
 	}
@@ -86,7 +86,11 @@ func Open(ctx context.Context, rdb redis.UniversalClient, opts Options) (*Store,
 	return s, nil
 }
 
-func (s *Store) space() *keyspace.Space { return private.Of(s) }
+// calls are the store's operations without the checks of their arguments. Writes are only
+// prepared, so that an instance can send many in one round trip.
+type calls struct{ Space *keyspace.Space }
+
+func (s *Store) space() *keyspace.Space { return private.Of(s).Space }
 
 var errNotOpen = limits.Invalidf("store: it is not from Open")
 
@@ -117,25 +121,4 @@ func (s *Store) partition(index int) (*keyspace.Partition, error) {
 		return nil, limits.Invalidf("partition %d: the range is 0 to %d", index, len(all)-1)
 	}
 	return all[index], nil
-}
-
-// Call is a write that has been prepared, so that package knell can send many together.
-// Nothing is written until [Call.Do].
-type Call[T any] struct {
-	hidden[keyspace.Call[T]]
-	space *keyspace.Space
-	// err is what was wrong with the arguments.
-	err error
-}
-
-func newCall[T any](s *Store, script keyspace.Invocation, parse func([]string) (T, bool)) Call[T] {
-	return private.With(Call[T]{space: s.space()}, keyspace.NewCall(script, parse))
-}
-
-// Do makes the write. After an error other than [ErrInvalid] it may have been made, and may be repeated.
-func (c Call[T]) Do(ctx context.Context) (out T, err error) {
-	if c.space == nil {
-		return out, cmp.Or(c.err, limits.Invalidf("call: it is not from a store"))
-	}
-	return private.Of(c).Do(ctx, c.space)
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/internal/testkit/redisproxy"
 	"github.com/knell/knell/internal/testkit/testenv"
 	"github.com/knell/knell/l2"
@@ -79,9 +80,9 @@ func (u *user) holds(key, value string) *l2.Reading {
 	return r
 }
 
-func (u *user) fill(key string, claim l2.Claim, r *l2.Record, want l2.FillStatus) l2.Filled {
+func (u *user) fill(key string, seen *l2.Reading, r *l2.Record, want l2.FillStatus) l2.Filled {
 	u.Helper()
-	filled, err := u.store.Fill(key, claim, r).Do(u.Context())
+	filled, err := u.store.Fill(u.Context(), key, seen, r)
 	u.ok(err)
 	equal(u, "the fill", filled.Status, want)
 	return filled
@@ -104,7 +105,7 @@ func (u *user) put(key string, r *l2.Record) *l2.Reading {
 
 func (u *user) touch(key string, seen *l2.Reading, ttl, grace time.Duration, want bool) {
 	u.Helper()
-	touched, err := u.store.Touch(key, seen, ttl, grace).Do(u.Context())
+	touched, err := u.store.Touch(u.Context(), key, seen, ttl, grace)
 	u.ok(err)
 	equal(u, "the touch", touched, want)
 }
@@ -155,9 +156,8 @@ func TestStore(t *testing.T) {
 		"other names do no harm":          otherNamesDoNoHarm,
 		"soft changes expire":             softChangesExpire,
 		"the later load wins":             laterLoadWins,
-		"reach stands in for tombstones":  reachStandsInForTombstones,
+		"lost tombstones refuse a fill":   lostTombstonesRefuseAFill,
 		"read is good for a fill":         readIsGoodForAFill,
-		"a call is fixed when prepared":   callIsFixedWhenPrepared,
 		"compare-and-set":                 compareAndSet,
 		"compare-and-set minds all tags":  compareAndSetMindsTagsOfBoth,
 		"compare-and-set loses no update": compareAndSetLosesNoUpdate,
@@ -217,7 +217,7 @@ func invalidationsHold(u *user) {
 	for _, c := range reaching {
 		before := u.put(key, record("old", "other", tag))
 		u.invalidate(c.change)
-		u.fill(key, before.Claim(), record("slow", "other", tag), l2.Refused)
+		u.fill(key, before, record("slow", "other", tag), l2.Refused)
 		after := u.get(key)
 		equal(u, "the state", after.State, c.leaves)
 		equal(u, "the tag", after.Tag, strings.Join(c.change.Tags, ""))
@@ -226,13 +226,13 @@ func invalidationsHold(u *user) {
 		u.put(u.keyIn(after.Head.Partition, "count:"), record("v", tag))
 		equal(u, "the state with new stamps", u.get(key).State, c.leaves)
 
-		filled := u.fill(key, after.Claim(), record("new", tag), l2.Stored)
+		filled := u.fill(key, after, record("new", tag), l2.Stored)
 		now := u.holds(key, "new")
 		equal(u, "the fill", filled, l2.Filled{Status: l2.Stored, Position: now.Head, Version: now.Entry.Version})
 	}
 	before := u.get(key)
 	u.put(key, record("written"))
-	u.fill(key, before.Claim(), record("slow"), l2.Refused)
+	u.fill(key, before, record("slow"), l2.Refused)
 }
 
 func tagsReachEveryPartition(u *user) {
@@ -253,7 +253,7 @@ func otherNamesDoNoHarm(u *user) {
 	open(u.T, u.rdb, u.partitions).invalidate(coherence.Change{All: true})
 	u.holds(key, "v")
 	u.touch(key, before, 2*time.Hour, 0, true)
-	u.fill(key, before.Claim(), record("loaded", tag), l2.Stored)
+	u.fill(key, before, record("loaded", tag), l2.Stored)
 }
 
 func softChangesExpire(u *user) {
@@ -261,57 +261,41 @@ func softChangesExpire(u *user) {
 		before := u.put(key, record("old", tag))
 		c.change.Soft = true
 		u.invalidate(c.change)
-		u.fill(key, before.Claim(), record("slow", tag), l2.Refused)
+		u.fill(key, before, record("slow", tag), l2.Refused)
 		stale := u.holds(key, "old")
 		if e := stale.Entry; !e.Expired || e.Fresh >= before.Entry.Fresh || e.Dead != before.Entry.Dead {
 			u.Fatalf("%+v made %+v of %+v", c.change, e, before.Entry)
 		}
-		u.fill(key, stale.Claim(), record("new", tag), l2.Stored)
+		u.fill(key, stale, record("new", tag), l2.Stored)
 		equal(u, "expired after a new load", u.holds(key, "new").Entry.Expired, false)
 	}
 }
 
 func laterLoadWins(u *user) {
-	early := u.get(key).Claim()
-	first := u.store.Fill(key, early, record("first"))
-	equal(u, "a repeated call", must(first.Do(u.Context())), must(first.Do(u.Context())))
+	early := u.get(key)
+	u.fill(key, early, record("first"), l2.Stored)
 	u.fill(key, early, record("as early"), l2.Outrun)
-	u.fill(key, u.holds(key, "first").Claim(), record("later"), l2.Stored)
-	equal(u, "the first call again", must(first.Do(u.Context())).Status, l2.Outrun)
+	u.fill(key, u.holds(key, "first"), record("later"), l2.Stored)
+	u.fill(key, early, record("first"), l2.Outrun)
 	u.holds(key, "later")
 }
 
-func reachStandsInForTombstones(u *user) {
-	claim := u.get(key).Claim()
+func lostTombstonesRefuseAFill(u *user) {
+	before := u.get(key)
 	u.invalidate(coherence.Change{Tags: []string{"other"}})
 	u.evict("tombstones")
-	u.fill(key, claim, record("v"), l2.Late)
-	head := u.get(key).Head
-	u.fill(key, claim.Reach(coherence.Position{Epoch: head.Epoch + 1, Seq: head.Seq}), record("v"), l2.Late)
-	u.fill(key, claim.Reach(head), record("v"), l2.Stored)
+	u.fill(key, before, record("v"), l2.Late)
+	u.fill(key, u.get(key), record("v"), l2.Stored)
 }
 
 func readIsGoodForAFill(u *user) {
 	for p := range u.partitions {
 		a, b := u.keyIn(p, "a:"), u.keyIn(p, "b:")
 		readings := must(u.store.Read(u.Context(), l2.Query{Key: a}, l2.Query{Key: b}))
-		u.fill(b, readings[1].Claim(), record("v", tag), l2.Stored)
+		u.fill(b, &readings[1], record("v", tag), l2.Stored)
 		readings = must(u.store.Read(u.Context(), l2.Query{Key: a}, l2.Query{Key: b, Tags: []string{"wrong"}}))
 		equal(u, "the readings", readings, []l2.Reading{*u.get(a), *u.holds(b, "v")})
 	}
-}
-
-func callIsFixedWhenPrepared(u *user) {
-	r := record("v")
-	good := u.store.Fill(key, u.get(key).Claim(), r)
-	r.TTL = -time.Second
-	bad := u.store.Fill(key, u.get(key).Claim(), r)
-	filled, err := good.Do(u.Context())
-	u.ok(err)
-	equal(u, "the good call", filled.Status, l2.Stored)
-	r.TTL = time.Hour
-	_, err = bad.Do(u.Context())
-	equal(u, "the bad call is invalid", errors.Is(err, l2.ErrInvalid), true)
 }
 
 func compareAndSet(u *user) {
@@ -323,7 +307,7 @@ func compareAndSet(u *user) {
 	u.set(l2.Write{Key: key, Record: record("absent again"), Seen: absent}, l2.Conflict)
 
 	absent = u.get(key)
-	u.fill(key, absent.Claim(), record("loaded"), l2.Stored)
+	u.fill(key, absent, record("loaded"), l2.Stored)
 	u.set(l2.Write{Key: key, Record: record("v"), Seen: absent}, l2.Conflict)
 
 	for _, c := range reaching {
@@ -374,7 +358,7 @@ func compareAndSetLosesNoUpdate(u *user) {
 func failuresHaveNoPosition(u *user) {
 	before := u.get(key)
 	u.put(key, record("v"))
-	equal(u, "a refused fill", u.fill(key, before.Claim(), record("w"), l2.Refused), l2.Filled{Status: l2.Refused})
+	equal(u, "a refused fill", u.fill(key, before, record("w"), l2.Refused), l2.Filled{Status: l2.Refused})
 	c := u.set(l2.Write{Key: key, Record: record("w"), Seen: before}, l2.Conflict)
 	equal(u, "a conflict's position", c.Position, coherence.Position{})
 	equal(u, "a conflict's version", c.Version, coherence.Version{})
@@ -390,10 +374,10 @@ func otherReadingsDoNoHarm(u *user) {
 		u.set(l2.Write{Key: key, Record: record("w"), Seen: seen}, l2.Conflict)
 		u.touch(key, seen, 2*time.Hour, 0, false)
 	}
-	u.fill(key, l2.Claim{}, record("w"), l2.Moved)
-	u.fill(key, foreign.Claim(), record("w"), l2.Moved)
+	u.fill(key, &l2.Reading{}, record("w"), l2.Moved)
+	u.fill(key, foreign, record("w"), l2.Moved)
 	if u.partitions > 1 {
-		u.fill(key, far.Claim(), record("w"), l2.Moved)
+		u.fill(key, far, record("w"), l2.Moved)
 	}
 	equal(u, "the key", u.get(key), before)
 }
@@ -418,7 +402,7 @@ func touchExtends(u *user) {
 func touchRevivesNothing(u *user) {
 	u.touch(key, u.get(key), time.Hour, 0, false)
 	replaced := u.put(key, record("old"))
-	u.fill(key, replaced.Claim(), record("new"), l2.Stored)
+	u.fill(key, replaced, record("new"), l2.Stored)
 	u.touch(key, replaced, 2*time.Hour, 0, false)
 	for _, c := range reaching {
 		for _, soft := range []bool{false, !c.change.All} {
@@ -436,8 +420,8 @@ func touchRevivesNothing(u *user) {
 func logHasTheChanges(u *user) {
 	p, soft := u.partitionOf(key), coherence.Change{Tags: []string{tag}, Caches: []string{cache}, Soft: true}
 	written := u.set(l2.Write{Key: key, Record: record("v")}, l2.Committed)
-	u.fill(key, u.get(key).Claim(), record("not logged"), l2.Stored)
-	committed := must(u.store.Commit(l2.Invalidation{Partition: p, Change: soft}).Do(u.Context()))
+	u.fill(key, u.get(key), record("not logged"), l2.Stored)
+	u.invalidate(soft)
 	u.invalidate(coherence.Change{})
 	u.invalidate(coherence.Change{All: true})
 
@@ -450,7 +434,7 @@ func logHasTheChanges(u *user) {
 	}
 	equal(u, "the changes", changes, []coherence.Change{{Keys: []string{key}}, soft, {All: true}})
 	equal(u, "the write's position", log[0].Position, written.Position)
-	equal(u, "one entry", must(u.store.Log(u.Context(), p, committed.Position.Seq, committed.Position.Seq)), log[1:2])
+	equal(u, "one entry", must(u.store.Log(u.Context(), p, written.Position.Seq+1, written.Position.Seq+1)), log[1:2])
 	equal(u, "entries in a range that runs backwards", len(must(u.store.Log(u.Context(), p, 3, 1))), 0)
 	u.evict("log")
 	equal(u, "entries after an eviction", len(must(u.store.Log(u.Context(), p, 0, math.MaxUint64))), 0)
@@ -470,7 +454,7 @@ func statGivesSizes(u *user) {
 	u.put(keys[1], record(strings.Repeat("v", 1<<20)))
 	u.put(keys[2], record("abcde", names(1000, 256)...))
 	u.invalidate(coherence.Change{Tags: []string{tag}})
-	readings, sizes, err := u.store.Stat(u.Context(), keys...)
+	readings, sizes, err := private.Of(u.store).Stat(u.Context(), p, keys)
 	u.ok(err)
 	equal(u, "the sizes", sizes, []int{3, 1 << 20, 5, 0})
 	for i, key := range keys {
@@ -483,11 +467,11 @@ func statGivesSizes(u *user) {
 func lostHeadEndsTheEpoch(u *user) {
 	before := u.put(key, record("old"))
 	u.evict("head")
-	u.fill(key, before.Claim(), record("slow"), l2.Moved)
+	u.fill(key, before, record("slow"), l2.Moved)
 	u.touch(key, before, 2*time.Hour, 0, false)
 	after := u.get(key)
 	equal(u, "the state", after.State, l2.OtherEpoch)
-	u.fill(key, before.Claim(), record("slow"), l2.Moved)
+	u.fill(key, before, record("slow"), l2.Moved)
 	u.set(l2.Write{Key: key, Record: record("slow"), Seen: before}, l2.Conflict)
 	u.set(l2.Write{Key: key, Record: record("new"), Seen: after}, l2.Committed)
 	u.holds(key, "new")
@@ -499,7 +483,7 @@ func lostStampIsAMiss(u *user) {
 		u.evict(stamp)
 		miss := u.get(key)
 		equal(u, "the state", miss.State, want)
-		u.fill(key, miss.Claim(), record("new", tag), l2.Stored)
+		u.fill(key, miss, record("new", tag), l2.Stored)
 		u.holds(key, "new")
 	}
 }
@@ -518,9 +502,8 @@ func largeChanges(u *user) {
 	u.invalidate(coherence.Change{Keys: append(names(2500, 100), key), Tags: append(names(1001, 4), tag)})
 	equal(u, "by the last key", u.get(key).State, l2.Missing)
 	equal(u, "by the last tag", u.get("tagged").State, l2.TagInvalidated)
-	u.fill(key, before.Claim(), record("slow"), l2.Refused)
-	c := must(u.store.Commit(l2.Invalidation{Change: coherence.Change{Tags: names(1000, 128)}}).Do(u.Context()))
-	equal(u, "the largest commit", c.Status, l2.Committed)
+	u.fill(key, before, record("slow"), l2.Refused)
+	u.invalidate(coherence.Change{Tags: names(1000, 128)}) // The largest single commit.
 }
 
 func TestFlushRefusesWhatWasReadBefore(t *testing.T) {
@@ -532,7 +515,7 @@ func TestFlushRefusesWhatWasReadBefore(t *testing.T) {
 		u.ok(u.rdb.FlushAll(t.Context()).Err())
 		u.ok(u.rdb.ScriptFlush(t.Context()).Err())
 		u.set(l2.Write{Key: key, Record: record("slow"), Seen: seen}, l2.Conflict)
-		u.fill(key, seen.Claim(), record("slow"), l2.Moved)
+		u.fill(key, seen, record("slow"), l2.Moved)
 		equal(u, "the state", u.get(key).State, l2.Missing)
 	}
 	u.ok(u.rdb.FlushAll(t.Context()).Err())
@@ -548,7 +531,7 @@ func TestFailoverIsNoticedByASetOrAnInvalidation(t *testing.T) {
 	} {
 		u.put(key, record("old"))
 		u.ok(u.rdb.Do(t.Context(), "debug", "change-repl-id").Err())
-		u.fill("other", u.get("other").Claim(), record("v"), l2.Stored)
+		u.fill("other", u.get("other"), record("v"), l2.Stored)
 		u.holds(key, "old")
 		notice()
 		equal(u, "the state", u.get(key).State, l2.OtherEpoch)
@@ -562,8 +545,8 @@ func TestFullRedisStillInvalidates(t *testing.T) {
 	seen := u.put(key, record("old"))
 	u.ok(u.rdb.ConfigSet(t.Context(), "maxmemory", "1").Err())
 
-	_, fillErr := u.store.Fill(key, seen.Claim(), record("v")).Do(t.Context())
-	_, touchErr := u.store.Touch(key, seen, 2*time.Hour, 0).Do(t.Context())
+	_, fillErr := u.store.Fill(t.Context(), key, seen, record("v"))
+	_, touchErr := u.store.Touch(t.Context(), key, seen, 2*time.Hour, 0)
 	if !errors.Is(fillErr, l2.ErrNoRoom) || !errors.Is(touchErr, l2.ErrNoRoom) {
 		t.Fatalf("fill: %v; touch: %v", fillErr, touchErr)
 	}
@@ -641,32 +624,18 @@ func TestBadInputChangesNothing(t *testing.T) {
 	ring := redis.NewRing(&redis.RingOptions{Addrs: map[string]string{"a": server.Addr()}})
 	replicas := redis.NewClusterClient(&redis.ClusterOptions{Addrs: []string{server.Addr()}, ReadOnly: true})
 	t.Cleanup(func() { u.ok(errors.Join(ring.Close(), replicas.Close())) })
-	stat := func(s *l2.Store, keys ...string) error {
-		_, _, err := s.Stat(ctx, keys...)
-		return err
-	}
-	commit := func(partition int, c coherence.Change) error {
-		return errorOf(s.Commit(l2.Invalidation{Partition: partition, Change: c}).Do(ctx))
-	}
 
 	calls := map[string]func() error{
-		"fill of no record":        func() error { return errorOf(s.Fill(key, seen.Claim(), nil).Do(ctx)) },
-		"touch of no reading":      func() error { return errorOf(s.Touch(key, nil, time.Hour, 0).Do(ctx)) },
-		"zero call":                func() error { return errorOf(l2.Call[bool]{}.Do(ctx)) },
-		"zero store get":           func() error { return errorOf(zero.Get(ctx, key)) },
-		"zero store stat":          func() error { return stat(zero, key) },
-		"zero store set":           func() error { return errorOf(zero.Set(ctx, l2.Write{Key: key, Seen: seen})) },
-		"zero store fill":          func() error { return errorOf(zero.Fill(key, seen.Claim(), record("v")).Do(ctx)) },
-		"zero store touch":         func() error { return errorOf(zero.Touch(key, seen, time.Hour, 0).Do(ctx)) },
-		"zero store invalidate":    func() error { return zero.Invalidate(ctx, coherence.Change{All: true}) },
-		"zero store commit":        func() error { return errorOf(zero.Commit(l2.Invalidation{}).Do(ctx)) },
-		"zero store log":           func() error { return errorOf(zero.Log(ctx, 0, 1, 2)) },
-		"read of two partitions":   func() error { return errorOf(s.Read(ctx, l2.Query{Key: key}, l2.Query{Key: far})) },
-		"stat of two partitions":   func() error { return stat(s, key, far) },
-		"commit of a far key":      func() error { return commit(p, coherence.Change{Keys: []string{key, far}}) },
-		"commit of too many names": func() error { return commit(p, coherence.Change{Tags: names(1001, 4)}) },
-		"commit of too many bytes": func() error { return commit(p, coherence.Change{Tags: names(600, 256)}) },
-		"commit of all and more":   func() error { return commit(p, coherence.Change{All: true, Tags: names(5000, 4)}) },
+		"fill of no record":      func() error { return errorOf(s.Fill(ctx, key, seen, nil)) },
+		"fill of no reading":     func() error { return errorOf(s.Fill(ctx, key, nil, record("v"))) },
+		"touch of no reading":    func() error { return errorOf(s.Touch(ctx, key, nil, time.Hour, 0)) },
+		"zero store get":         func() error { return errorOf(zero.Get(ctx, key)) },
+		"zero store set":         func() error { return errorOf(zero.Set(ctx, l2.Write{Key: key, Seen: seen})) },
+		"zero store fill":        func() error { return errorOf(zero.Fill(ctx, key, seen, record("v"))) },
+		"zero store touch":       func() error { return errorOf(zero.Touch(ctx, key, seen, time.Hour, 0)) },
+		"zero store invalidate":  func() error { return zero.Invalidate(ctx, coherence.Change{All: true}) },
+		"zero store log":         func() error { return errorOf(zero.Log(ctx, 0, 1, 2)) },
+		"read of two partitions": func() error { return errorOf(s.Read(ctx, l2.Query{Key: key}, l2.Query{Key: far})) },
 	}
 	add := func(what string, which int, call func() error) { calls[fmt.Sprint(what, " ", which)] = call }
 	for i, rdb := range []redis.UniversalClient{nil, (*redis.Client)(nil), ring, replicas} {
@@ -679,30 +648,27 @@ func TestBadInputChangesNothing(t *testing.T) {
 	}
 	for i, partition := range []int{-1, 4} {
 		add("log of partition", i, func() error { return errorOf(s.Log(ctx, partition, 1, 2)) })
-		add("commit to partition", i, func() error { return commit(partition, coherence.Change{All: true}) })
 	}
 	changes := []coherence.Change{{All: true, Soft: true}, {Caches: []string{cache, "a:b"}}, {Keys: []string{key}, Tags: []string{""}}}
 	for i, bad := range []string{"", "\xff", strings.Repeat("k", 1025)} {
 		changes = append(changes, coherence.Change{Keys: []string{key, bad}})
 		add("get of key", i, func() error { return errorOf(s.Get(ctx, bad)) })
 		add("read of key", i, func() error { return errorOf(s.Read(ctx, l2.Query{Key: bad})) })
-		add("stat of key", i, func() error { return stat(s, bad) })
 		add("set of key", i, func() error { return errorOf(s.Set(ctx, l2.Write{Key: bad, Seen: seen})) })
-		add("fill of key", i, func() error { return errorOf(s.Fill(bad, seen.Claim(), record("v")).Do(ctx)) })
-		add("touch of key", i, func() error { return errorOf(s.Touch(bad, seen, time.Hour, 0).Do(ctx)) })
+		add("fill of key", i, func() error { return errorOf(s.Fill(ctx, bad, seen, record("v"))) })
+		add("touch of key", i, func() error { return errorOf(s.Touch(ctx, bad, seen, time.Hour, 0)) })
 	}
 	for i, c := range changes {
 		add("invalidation", i, func() error { return s.Invalidate(ctx, c) })
-		add("commit", i, func() error { return commit(p, c) })
 	}
 	lifetimes := []*l2.Record{{}, {TTL: -1, Grace: time.Hour}, {TTL: time.Hour, Grace: -1}, {TTL: math.MaxInt64}, {Grace: math.MaxInt64}}
 	for i, r := range lifetimes {
-		add("touch for lifetime", i, func() error { return errorOf(s.Touch(key, seen, r.TTL, r.Grace).Do(ctx)) })
+		add("touch for lifetime", i, func() error { return errorOf(s.Touch(ctx, key, seen, r.TTL, r.Grace)) })
 	}
 	for i, r := range slices.Concat(lifetimes, []*l2.Record{
 		record("v", ""), record("v", strings.Repeat("t", 257)), record("v", names(1001, 4)...), {TTL: time.Hour, ContentType: strings.Repeat("c", 257)},
 	}) {
-		add("fill of record", i, func() error { return errorOf(s.Fill(key, seen.Claim(), r).Do(ctx)) })
+		add("fill of record", i, func() error { return errorOf(s.Fill(ctx, key, seen, r)) })
 		add("set of record", i, func() error { return errorOf(s.Set(ctx, l2.Write{Key: key, Record: r})) })
 	}
 

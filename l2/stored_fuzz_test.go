@@ -72,8 +72,7 @@ func (r fuzzRig) renew(renewal keyspace.Renewal) keyspace.Renewed {
 }
 
 func (r fuzzRig) invalidate(c coherence.Change) keyspace.Commit {
-	inv := private.With(Invalidation{Change: c}, &keyspace.Sender{Known: fuzzKnown, Payload: []byte("{}")})
-	return private.Of(fuzzCall(r, private.Of(r.store.Commit(inv))))
+	return fuzzCall(r, private.Of(r.store).Commit(fuzzKnown, keyspace.Invalidation{Change: c, Payload: []byte("{}")}))
 }
 
 func fuzzCall[T any](r fuzzRig, call keyspace.Call[T]) T {
@@ -94,8 +93,7 @@ func (r fuzzRig) works() {
 	if locked.Status != keyspace.Held {
 		r.Fatalf("the lock is %s", locked.Status)
 	}
-	claim := private.With(Claim{Position: locked.Head.Position, Began: locked.Head.Writes}, writer)
-	filled := fuzzCall(r, private.Of(r.store.Fill(fuzzKey, claim, &Record{Value: []byte("v"), Tags: []string{"t"}, TTL: time.Hour})))
+	filled := fuzzCall(r, private.Of(r.store).Fill(fuzzKey, writer, locked.Head.Claim(), &Record{Value: []byte("v"), Tags: []string{"t"}, TTL: time.Hour}))
 	if got := r.read(); got.State != Live || got.Entry.Expired || got.Entry.Version != filled.Version {
 		r.Fatalf("the fill is %+v, and a read gives %+v", filled, got)
 	}

@@ -18,8 +18,8 @@ import (
 	"github.com/knell/knell/internal/embedded"
 	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/private"
+	"github.com/knell/knell/internal/redisio"
 	"github.com/knell/knell/internal/testkit/testenv"
-	"github.com/knell/knell/l2"
 )
 
 func TestRestartFromAnOldSnapshot(t *testing.T) {
@@ -227,9 +227,9 @@ func TestHalfDoneTagInvalidationIsFinished(t *testing.T) {
 	}
 
 	// What a sender leaves behind if it dies after its first partition.
-	store := private.With(l2.Store{}, keyspace.New(f.rdb, keyspace.Options{Namespace: testNamespace, Settings: a.in.Settings()}))
-	inv := l2.Invalidation{Change: coherence.Change{Tags: []string{"brand:7"}}}
-	_, err := store.Commit(private.With(inv, &keyspace.Sender{Payload: []byte(`{"v":1,"tags":["brand:7"]}`), Op: "op"})).Do(f.ctx)
+	store := redisio.NewStore(keyspace.New(f.rdb, keyspace.Options{Namespace: testNamespace, Settings: a.in.Settings()}))
+	change := coherence.Change{Tags: []string{"brand:7"}}
+	_, err := private.Of(store).Commit(keyspace.Known{}, keyspace.Invalidation{Change: change, Payload: []byte(`{"v":1,"tags":["brand:7"]}`), Op: "op"}).Do(f.ctx, private.Of(store).Space)
 	must(t, err)
 
 	testenv.Eventually(t, "the operation to be finished", func() bool {

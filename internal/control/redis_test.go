@@ -33,7 +33,7 @@ func newRedis(t *testing.T, cfg control.Config) *redisServer {
 	server := miniredis.RunT(t)
 	client := redis.NewClient(&redis.Options{Addr: server.Addr()})
 	t.Cleanup(func() { _ = client.Close() })
-	return &redisServer{Miniredis: server, store: new(private.With(l2.Store{}, keyspace.New(client, keyspace.Options{Namespace: "ns", Settings: cfg.Settings})))}
+	return &redisServer{Miniredis: server, store: redisio.NewStore(keyspace.New(client, keyspace.Options{Namespace: "ns", Settings: cfg.Settings}))}
 }
 
 // evict removes the keys whose names end that way.
@@ -50,7 +50,7 @@ func (s *script) store() *l2.Store {
 	return s.redis.store
 }
 
-func (s *script) space() *keyspace.Space { return private.Of(s.store()) }
+func (s *script) space() *keyspace.Space { return private.Of(s.store()).Space }
 
 // askRedis returns nil for an effect that is not a call to Redis.
 func (s *script) askRedis(e control.Effect) control.Input {
@@ -112,7 +112,7 @@ func (s *script) peerCommitsOp(names, op string) bus.Event {
 	peer := s.cfg
 	peer.Instance = "peer"
 	e := peer.Event(change(names), control.Origin{})
-	commit, err := s.store().Commit(private.With(l2.Invalidation{Change: e.Change}, &keyspace.Sender{Payload: e.Payload(), Op: op})).Do(s.t.Context())
+	commit, err := private.Of(s.store()).Commit(keyspace.Known{}, keyspace.Invalidation{Change: e.Change, Payload: e.Payload(), Op: op}).Do(s.t.Context(), private.Of(s.store()).Space)
 	equal(s.t, "the peer's commit", err, nil)
 	e.Position = commit.Position
 	return e

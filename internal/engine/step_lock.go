@@ -8,7 +8,6 @@ import (
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/loads"
-	"github.com/knell/knell/l2"
 )
 
 const (
@@ -57,7 +56,7 @@ func (s *steps[K, V]) askLock(f *fetch[K, V], force bool) (call instance.Call[ke
 func (s *steps[K, V]) lockOutcome(d *fetchData[K, V], got *keyspace.Locked, force bool) loads.Lock {
 	switch {
 	case got.Status == keyspace.Held:
-		d.claim = l2.Claim{Position: got.Head.Position, Began: got.Head.Writes}
+		d.claim = got.Head.Claim()
 		return loads.Free
 	case got.Status == keyspace.Changed && force:
 		d.read, d.locked = nil, false

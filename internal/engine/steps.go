@@ -9,9 +9,9 @@ import (
 
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/loads"
 	"github.com/knell/knell/internal/misses"
-	"github.com/knell/knell/l2"
 )
 
 // steps implements [loads.Steps] with one call's loader. Each step has a file of its name.
@@ -52,7 +52,7 @@ type fetchData[K comparable, V any] struct {
 	read *instance.Read
 	// guessed is set if that is only a guess, which the lock will test.
 	guessed bool
-	claim   l2.Claim
+	claim   keyspace.Claim
 	// writer names the fill, and holds the fill lock if locked is set. holder is another that does.
 	writer, holder string
 	locked         bool

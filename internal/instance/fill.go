@@ -47,14 +47,14 @@ func submit[T any](p *partition, script keyspace.Call[T], weight int) Call[T] {
 func NewWriter() string { return coherence.Epoch(rand.Uint64()).String() }
 
 // Fill is [l2.Store.Fill] behind the breaker. It releases the writer's fill lock.
-func (in *Instance) Fill(key, writer string, claim l2.Claim, r *l2.Record) Call[l2.Filled] {
+func (in *Instance) Fill(key, writer string, claim keyspace.Claim, r *l2.Record) Call[l2.Filled] {
 	p, weight := in.partitionFor(key), 1+len(r.Value)>>13+len(r.Tags)/8
 	// Redis hangs up on a value over its limit, which is 1 MiB or more. So these go alone.
 	if len(r.Value) >= 1<<19 {
 		weight = batchWeight
 	}
 	p.indexed(r)
-	return submit(p, private.Of(in.store.Fill(key, private.With(claim, writer), r)), weight)
+	return submit(p, private.Of(in.store).Fill(key, writer, claim, r), weight)
 }
 
 // Lock is [keyspace.Space.Lock] behind the breaker.
@@ -84,7 +84,7 @@ func (in *Instance) LockHolders(ctx context.Context, keys []string) []keyspace.H
 
 // Touch is [l2.Store.Touch] behind the breaker.
 func (in *Instance) Touch(key string, seen *Read, ttl, grace time.Duration) Call[bool] {
-	return submit(in.partitionFor(key), private.Of(in.store.Touch(key, &seen.Reading, ttl, grace)), 1)
+	return submit(in.partitionFor(key), private.Of(in.store).Touch(key, &seen.Reading, ttl, grace), 1)
 }
 
 // ExtendLock is [keyspace.Space.Hold] behind the breaker.

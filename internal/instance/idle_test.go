@@ -16,8 +16,8 @@ import (
 	"github.com/knell/knell/internal/instance"
 	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/private"
+	"github.com/knell/knell/internal/redisio"
 	"github.com/knell/knell/internal/testkit/testenv"
-	"github.com/knell/knell/l2"
 )
 
 func TestMain(m *testing.M) { testenv.Main(m) }
@@ -111,8 +111,8 @@ func TestIdleInstanceFinishesAnOperationThatItsSenderLeft(t *testing.T) {
 			in := startIdler(t, own)
 			in.rests(t)
 			e := bus.Event{Change: coherence.Change{Tags: []string{"brand:7"}}}
-			store := private.With(l2.Store{}, keyspace.New(rdb, keyspace.Options{Namespace: "shop", Settings: settings}))
-			_, err := store.Commit(private.With(l2.Invalidation{Change: e.Change}, &keyspace.Sender{Payload: e.Payload(), Op: "left"})).Do(t.Context())
+			store := redisio.NewStore(keyspace.New(rdb, keyspace.Options{Namespace: "shop", Settings: settings}))
+			_, err := private.Of(store).Commit(keyspace.Known{}, keyspace.Invalidation{Change: e.Change, Payload: e.Payload(), Op: "left"}).Do(t.Context(), private.Of(store).Space)
 			must(t, err)
 			testenv.Eventually(t, "partition 0's event", func() bool { return in.tagsApplied.Load() == 1 })
 

@@ -23,7 +23,7 @@ import (
 	"github.com/knell/knell/internal/natsio"
 	"github.com/knell/knell/internal/poll"
 	"github.com/knell/knell/internal/presence"
-	"github.com/knell/knell/internal/private"
+	"github.com/knell/knell/internal/redisio"
 	"github.com/knell/knell/l2"
 )
 
@@ -92,7 +92,7 @@ func New(ctx context.Context, opts Options) (*Instance, error) {
 			Namespace: opts.Namespace, Settings: opts.Settings, Tombstones: opts.tuning.Tombstones, LogBytes: opts.tuning.LogBytes,
 			NoTagIndex: opts.NoTagIndex, Examined: in.reportTraits,
 		})
-		in.store = new(private.With(l2.Store{}, in.space))
+		in.store = redisio.NewStore(in.space)
 		if err := in.examine(ctx); err != nil {
 			return nil, err
 		}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/limits"
+	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/l2"
 )
 
@@ -60,7 +61,7 @@ func (in *Instance) List(ctx context.Context, f Filter, at Cursor, count int) (p
 			s.Keys, s.Next, err = in.space.Scan(ctx, p.index, cmp.Or(f.Glob, "*"), at.Offset, count)
 		}
 		if err == nil && len(s.Keys) > 0 {
-			s.readings, s.sizes, err = in.store.Stat(ctx, s.Keys...)
+			s.readings, s.sizes, err = private.Of(in.store).Stat(ctx, p.index, s.Keys)
 		}
 		return s, err
 	})

@@ -39,6 +39,9 @@ func (r *Read) Live() *l2.Entry {
 	return &r.Entry
 }
 
+// Claim returns the claim of a load that begins after this read.
+func (r *Read) Claim() keyspace.Claim { return private.Of(r).Claim() }
+
 // Derivation returns what the entry says of its inputs, which is nothing unless it is derived.
 func (r *Read) Derivation() keyspace.Derivation { return private.Of(&r.Entry) }
 
@@ -81,7 +84,7 @@ func (in *Instance) GuessMissing(key string) (*Read, bool) {
 		return nil, false
 	}
 	ticket, pending := p.begin()
-	return &Read{Reading: l2.Reading{Head: ticket.Position}, Ticket: ticket}, pending.Empty()
+	return &Read{Reading: private.With(l2.Reading{Head: ticket.Position}, keyspace.Head{Position: ticket.Position}), Ticket: ticket}, pending.Empty()
 }
 
 // QueryForWrite is [Instance.Query], but waits out a slow renewal.

@@ -48,16 +48,6 @@ type Commit struct {
 	Registry Registry
 }
 
-// Sender is what an instance adds to an invalidation that it commits through package l2.
-type Sender struct {
-	Known Known
-	// These are as in [Invalidation].
-	Payload      []byte
-	Op           string
-	FirstRequest uint64
-	Through      Progress
-}
-
 // Writer is what an instance adds to a write that it commits through package l2.
 type Writer struct {
 	Known Known

@@ -31,6 +31,25 @@ type Head struct {
 	rest string
 }
 
+// Claim is what a fill must show: the head as it was before the load began.
+type Claim struct {
+	coherence.Position
+	// Began orders loads of one key. It is the head's write number.
+	Began uint64
+}
+
+// Claim returns the claim of a load that begins after this head was read.
+func (h Head) Claim() Claim { return Claim{h.Position, h.Writes} }
+
+// Reach moves the claim up to a position that is known not to have overtaken the
+// load, so that the tombstones need reach back no further.
+func (c Claim) Reach(pos coherence.Position) Claim {
+	if pos.Epoch == c.Epoch {
+		c.Seq = max(c.Seq, pos.Seq)
+	}
+	return c
+}
+
 // Fields reads space-separated numbers, and remembers whether all were readable.
 type Fields struct {
 	Rest string

@@ -6,17 +6,20 @@ package private
 // Field holds the value.
 type Field[T any] struct{ value T }
 
-func (f Field[T]) get() T       { return f.value }
-func (f *Field[T]) set(value T) { f.value = value }
+func (f Field[T]) get() T   { return f.value }
+func (f *Field[T]) ref() *T { return &f.value }
 
 // Of returns the value in a struct's field.
 func Of[T any, S interface{ get() T }](s S) T { return s.get() }
 
+// In returns the field itself, for a value whose type the caller cannot name.
+func In[T any](s interface{ ref() *T }) *T { return s.ref() }
+
 // With returns a copy of a struct with that value in its field.
 func With[S, T any, P interface {
 	*S
-	set(T)
+	ref() *T
 }](s S, value T) S {
-	P(&s).set(value)
+	*P(&s).ref() = value
 	return s
 }

@@ -7,14 +7,23 @@ import (
 	"fmt"
 
 	"github.com/knell/knell/internal/control"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/l2"
 )
 
+// NewStore returns an instance's store. Unlike [l2.Open] it asks Redis nothing, and
+// leaves the arguments' checks and new epochs to the instance.
+func NewStore(space *keyspace.Space) *l2.Store {
+	store := new(l2.Store)
+	private.In(store).Space = space
+	return store
+}
+
 // Perform makes a call, and returns the input that answers it.
 func Perform(ctx context.Context, store *l2.Store, call control.RedisCall) control.Input {
 	var err error
-	space := private.Of(store)
+	space := private.Of(store).Space
 	switch c := call.(type) {
 	case control.ReadHead:
 		renewed, err := space.Renew(ctx, c.Renewal)

@@ -55,7 +55,7 @@ func Group(calls []control.RedisCall, server func(partition int) string) (trips 
 func (t Trip) Perform(ctx context.Context, store *l2.Store) []control.Input {
 	switch _, confirms := t[0].(control.ConfirmHead); {
 	case confirms:
-		return t.confirm(ctx, private.Of(store))
+		return t.confirm(ctx, private.Of(store).Space)
 	case len(t) > 1:
 		return t.commit(ctx, store)
 	}
@@ -100,17 +100,16 @@ func (t Trip) confirm(ctx context.Context, space *keyspace.Space) []control.Inpu
 }
 
 func (t Trip) commit(ctx context.Context, store *l2.Store) []control.Input {
-	var calls []keyspace.Call[l2.Commit]
+	var calls []keyspace.Call[keyspace.Commit]
 	var scripts []keyspace.Invocation
 	for _, call := range t {
 		c := call.(control.Commit)
 		for _, inv := range c.Invalidations {
-			by := &keyspace.Sender{Known: c.Known, Payload: inv.Payload, Op: inv.Op, FirstRequest: inv.FirstRequest, Through: inv.Through}
-			prepared := private.Of(store.Commit(private.With(l2.Invalidation{Partition: c.Known.Partition, Change: inv.Change}, by)))
+			prepared := private.Of(store).Commit(c.Known, inv)
 			calls, scripts = append(calls, prepared), append(scripts, prepared.Invocation)
 		}
 	}
-	results, err := private.Of(store).Send(ctx, scripts)
+	results, err := private.Of(store).Space.Send(ctx, scripts)
 	alone := len(t) > 1 && errors.Is(err, keyspace.ErrHungUp)
 	if err != nil && !alone {
 		return t.Failed(err)
@@ -128,14 +127,14 @@ func (t Trip) commit(ctx context.Context, store *l2.Store) []control.Input {
 	return replies
 }
 
-func committed(c control.Commit, calls []keyspace.Call[l2.Commit], results []keyspace.Reply) control.Input {
+func committed(c control.Commit, calls []keyspace.Call[keyspace.Commit], results []keyspace.Reply) control.Input {
 	commits := make([]keyspace.Commit, len(calls))
 	for i, call := range calls {
 		commit, err := call.Result(results[i])
 		if err != nil {
 			return Failed(c, err)
 		}
-		commits[i] = private.Of(commit)
+		commits[i] = commit
 	}
 	return control.Committed{Partition: c.Known.Partition, Purpose: c.Purpose, Commits: commits}
 }

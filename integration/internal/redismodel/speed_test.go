@@ -23,7 +23,7 @@ func BenchmarkStore(b *testing.B) {
 			}
 			renewed, err := d.renew(keyspace.Renewal{})
 			must(b, err)
-			must(b, d.fill(key, holder, l2.Claim{Position: renewed.Head.Position}, record("t")))
+			must(b, d.fill(key, holder, keyspace.Claim{Position: renewed.Head.Position}, record("t")))
 			seen, err := d.read(key)
 			must(b, err)
 			b.ReportAllocs()
@@ -44,7 +44,7 @@ func BenchmarkStore(b *testing.B) {
 	var began uint64
 	run("fill", func(d *driver, seen *l2.Reading) error {
 		began++
-		return d.fill(key, d.space.NewID(), l2.Claim{Position: seen.Head, Began: began}, record("t"))
+		return d.fill(key, d.space.NewID(), keyspace.Claim{Position: seen.Head, Began: began}, record("t"))
 	})
 	run("set", func(d *driver, _ *l2.Reading) error {
 		by := &keyspace.Writer{Known: d.known, Payload: []byte(key), Since: d.known.Position}

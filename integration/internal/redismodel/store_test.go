@@ -43,7 +43,7 @@ func newDriver(ctx context.Context, run func(redis.Cmder), seed uint64, tombston
 		Namespace: "model", Tombstones: tombstones, LogBytes: logBytes, Random: random.Uint64,
 		Settings: coherence.Settings{Partitions: 1, MaxStaleness: 10 * time.Millisecond, Strict: seed%2 == 1},
 	})
-	return &driver{ctx: ctx, client: client, store: new(private.With(l2.Store{}, space)), space: space, random: random, seen: map[string]*l2.Reading{}}
+	return &driver{ctx: ctx, client: client, store: redisio.NewStore(space), space: space, random: random, seen: map[string]*l2.Reading{}}
 }
 
 func (d *driver) name(prefix string) string { return fmt.Sprint(prefix, d.random.IntN(3)) }
@@ -70,8 +70,8 @@ func (d *driver) commit(invs ...keyspace.Invalidation) error {
 	return redisio.Perform(d.ctx, d.store, control.Commit{Known: d.known, Invalidations: invs}).(control.Committed).Err
 }
 
-func (d *driver) fill(key, holder string, claim l2.Claim, r *l2.Record) error {
-	_, err := d.store.Fill(key, private.With(claim, holder), r).Do(d.ctx)
+func (d *driver) fill(key, holder string, claim keyspace.Claim, r *l2.Record) error {
+	_, err := send(d, private.Of(d.store).Fill(key, holder, claim, r))
 	return err
 }
 
@@ -114,12 +114,12 @@ func (d *driver) step() (err error) {
 	case 4, 5:
 		_, err = d.store.Set(d.ctx, d.write(key, tag))
 	case 6, 7:
-		err = d.fill(key, holder, seen.Claim(), record(tag))
+		err = d.fill(key, holder, private.Of(seen).Claim(), record(tag))
 	case 8:
 		hold := d.space.Hold(key, holder, time.Duration(d.random.IntN(2))*time.Hour)
 		_, err = send(d, d.space.Lock(key, holder, seen.Head.Epoch, seen.Entry.Version, time.Hour, d.oneIn(5)), hold)
 	case 9:
-		_, err = d.store.Touch(key, seen, 2*time.Hour, time.Hour).Do(d.ctx)
+		_, err = d.store.Touch(d.ctx, key, seen, 2*time.Hour, time.Hour)
 	default:
 		err = d.chore(key, tag)
 	}
@@ -185,7 +185,7 @@ func (d *driver) chore(key, tag string) (err error) {
 	case 4:
 		_, _, err = d.space.Scan(d.ctx, 0, "c:*", 0, 1000)
 	case 5:
-		_, _, err = d.store.Stat(d.ctx, key, "c:absent")
+		_, _, err = private.Of(d.store).Stat(d.ctx, 0, []string{key, "c:absent"})
 	case 6:
 		_, err = d.space.Members(d.ctx, 0, tag, 0, 10, 0)
 	case 7:

@@ -15,7 +15,6 @@ import (
 	"github.com/knell/knell/internal/follow"
 	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/loads"
-	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/internal/redisio"
 	"github.com/knell/knell/l1"
 	"github.com/knell/knell/l2"
@@ -118,7 +117,7 @@ func (in *instance) open() {
 	in.space = keyspace.New(redismodel.Client(in.roundTrip), keyspace.Options{
 		Namespace: namespace, Settings: s.Settings, Tombstones: s.Tombstones, LogBytes: s.LogBytes, Random: s.Uint64,
 	})
-	in.store = new(private.With(l2.Store{}, in.space))
+	in.store = redisio.NewStore(in.space)
 	if s.NATS {
 		in.call(func(id control.CallID) control.Input { return control.Attach{ID: id} })
 	}

@@ -33,7 +33,7 @@ type fetchData struct {
 	read           *reading
 	ticket         coherence.Ticket
 	hold           coherence.Hold
-	claim          l2.Claim
+	claim          keyspace.Claim
 	writer, holder string
 	locked         bool
 	// forced is set if it waits for other instances no longer.
@@ -114,13 +114,13 @@ func (in steps) Lock(_ context.Context, fetches []*fetch, force bool) []loads.Lo
 	d.hold = in.guard.Hold(d.partition, loadTimeout)
 	d.ticket, d.writer, d.forced = in.guard.Begin(d.partition), in.space.NewID(), force
 	if d.read != nil {
-		d.claim = d.read.Claim()
+		d.claim = private.Of(d.read).Claim()
 	}
 	if d.read != nil && !d.read.awaitsCommit {
 		switch got, err := script(in.instance, d.partition, in.space.Lock(d.name, d.writer, d.read.Head.Epoch, d.read.Entry.Version, lockTTL, force)); {
 		case err != nil:
 		case got.Status == keyspace.Held:
-			d.claim, d.locked = l2.Claim{Position: got.Head.Position, Began: got.Head.Writes}, true
+			d.claim, d.locked = got.Head.Claim(), true
 		case got.Status == keyspace.Changed && force:
 			d.read = nil
 		case got.Status == keyspace.Changed:
@@ -225,7 +225,7 @@ func (in *instance) fill(d *fetchData) l2.FillStatus {
 	}
 	if d.read != nil {
 		if err == nil && filled.Status == l2.Stored {
-			filled, err = script(in, d.partition, private.Of(in.store.Fill(d.name, private.With(d.claim.Reach(since.Position), d.writer), record)))
+			filled, err = script(in, d.partition, private.Of(in.store).Fill(d.name, d.writer, d.claim.Reach(since.Position), record))
 		} else {
 			in.unlock(d)
 		}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/follow"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/l2"
 	"github.com/knell/knell/services/internal/problem"
@@ -145,7 +146,7 @@ func (s *Server) reader(c *call, terms api.ReadTerms) (func(key string) (store.L
 	ns, err := s.Namespaces.ForRead(c.ctx, c.namespace)
 	if p, ok := errors.AsType[*api.Problem](err); ok && p.Code == api.CodeNoNamespace {
 		return func(key string) (store.Lookup, error) {
-			return store.Lookup{Miss: p, Fill: store.FillToken(c.namespace, key, l2.Claim{})}, nil
+			return store.Lookup{Miss: p, Fill: store.FillToken(c.namespace, key, keyspace.Claim{})}, nil
 		}, nil
 	}
 	var bound follow.Bound

@@ -10,8 +10,8 @@ import (
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/limits"
-	"github.com/knell/knell/l2"
 	"github.com/knell/knell/services/internal/events"
 	"github.com/knell/knell/services/internal/store"
 )
@@ -94,7 +94,7 @@ func FuzzHeaders(f *testing.F) {
 
 // FuzzMarks covers what the server gives clients to send back.
 func FuzzMarks(f *testing.F) {
-	for _, seed := range []string{"", "1-2", "+1-2", "0.0.0.0", "-1.0.0..0", "a/../b", store.FillToken("shop", "k", l2.Claim{}), new(scan).cursor()} {
+	for _, seed := range []string{"", "1-2", "+1-2", "0.0.0.0", "-1.0.0..0", "a/../b", store.FillToken("shop", "k", keyspace.Claim{}), new(scan).cursor()} {
 		f.Add(seed, uint64(7))
 	}
 	f.Fuzz(func(t *testing.T, text string, n uint64) {
@@ -108,7 +108,7 @@ func FuzzMarks(f *testing.F) {
 			equal(t, "cursor", s.cursor(), text)
 		}
 
-		claim := l2.Claim{Position: coherence.Position{Epoch: coherence.Epoch(n), Seq: n & coherence.MaxSeq}, Began: n >> 16}
+		claim := keyspace.Claim{Position: coherence.Position{Epoch: coherence.Epoch(n), Seq: n & coherence.MaxSeq}, Began: n >> 16}
 		equal(t, "claim", must(store.ParseFillToken("shop", text, store.FillToken("shop", text, claim)))(t), claim)
 		s := &scan{filter: instance.Filter{Glob: "*"}, at: instance.Cursor{Partition: int(n % 1024), Offset: n}, after: text, ends: ^n}
 		equal(t, "scan", *must(parseScan(url.Values{"cursor": {s.cursor()}}))(t), *s)

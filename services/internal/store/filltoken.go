@@ -10,10 +10,10 @@ import (
 
 	"github.com/knell/knell/bus"
 	"github.com/knell/knell/coherence"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/internal/private"
 	"github.com/knell/knell/internal/streams"
-	"github.com/knell/knell/l2"
 )
 
 // FillToken carries the claim of a miss to whichever replica gets the PUT. Its
@@ -21,17 +21,17 @@ import (
 // spend a token may also write without one.
 //
 // The zero claim stands for a miss in a namespace that did not exist yet.
-func FillToken(namespace, key string, c l2.Claim) string {
+func FillToken(namespace, key string, c keyspace.Claim) string {
 	claim := fmt.Sprintf("%x.%x.%x", uint64(c.Epoch), c.Seq, c.Began)
 	return fmt.Sprintf("%s.%016x", claim, xxhash.Sum64String(claim+" "+namespace+" "+key))
 }
 
 // ParseFillToken is the inverse of [FillToken].
-func ParseFillToken(namespace, key, token string) (c l2.Claim, err error) {
+func ParseFillToken(namespace, key, token string) (c keyspace.Claim, err error) {
 	var sum uint64
 	_, err = fmt.Sscanf(token, "%x.%x.%x.%x", (*uint64)(&c.Epoch), &c.Seq, &c.Began, &sum)
 	if err != nil || token != FillToken(namespace, key, c) || max(c.Seq, c.Began) > coherence.MaxSeq {
-		return l2.Claim{}, limits.Invalidf("fill token %.80q: it is not from a miss of this key in this namespace", token)
+		return keyspace.Claim{}, limits.Invalidf("fill token %.80q: it is not from a miss of this key in this namespace", token)
 	}
 	return c, nil
 }
@@ -43,23 +43,23 @@ const maxInfancy = 128
 // the very start of the epoch. Tombstones then speak for the whole of the load,
 // but only if there was no earlier epoch, so the stream must be whole and show
 // none. Otherwise it returns the zero claim, which matches no head.
-func (s *Store) firstClaim(ctx context.Context, key string) (l2.Claim, error) {
+func (s *Store) firstClaim(ctx context.Context, key string) (keyspace.Claim, error) {
 	read, err := s.Instance.Read(ctx, key)
 	if err != nil || private.Of(read).Replaced() != 0 {
-		return l2.Claim{}, err
+		return keyspace.Claim{}, err
 	}
 	stream, err := s.Stream.Open(ctx)
 	if err != nil {
-		return l2.Claim{}, err
+		return keyspace.Claim{}, err
 	}
 	state := stream.CachedInfo().State
 	if state.LastSeq > maxInfancy || state.Msgs != state.LastSeq {
-		return l2.Claim{}, nil
+		return keyspace.Claim{}, nil
 	}
 	for seq := uint64(1); seq <= state.LastSeq; seq++ {
 		msg, err := streams.Ask(ctx, s.Stream.JS.Conn(), s.Stream.Timeout, func(ctx context.Context) (*jetstream.RawStreamMsg, error) { return stream.GetMsg(ctx, seq) })
 		if err != nil {
-			return l2.Claim{}, err
+			return keyspace.Claim{}, err
 		}
 		if !strings.HasPrefix(msg.Subject, "knell."+s.Name+".") {
 			continue
@@ -67,8 +67,8 @@ func (s *Store) firstClaim(ctx context.Context, key string) (l2.Claim, error) {
 		// A request, which does not parse, may have been committed in any epoch.
 		e, err := bus.ParseEvent(msg.Data)
 		if err != nil || (e.Marker == "" && e.Partition == read.Head.Partition && (e.Epoch != read.Head.Epoch || e.Retired != 0)) {
-			return l2.Claim{}, nil
+			return keyspace.Claim{}, nil
 		}
 	}
-	return l2.Claim{Position: coherence.Position{Partition: read.Head.Partition, Epoch: read.Head.Epoch}}, nil
+	return keyspace.Claim{Position: coherence.Position{Partition: read.Head.Partition, Epoch: read.Head.Epoch}}, nil
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/knell/knell/internal/api"
 	"github.com/knell/knell/internal/control"
 	"github.com/knell/knell/internal/instance"
+	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/limits"
 	"github.com/knell/knell/l2"
 	"github.com/knell/knell/services/internal/problem"
@@ -25,7 +26,7 @@ type Change struct {
 	// Record is nil for a DELETE.
 	Record *l2.Record
 	// claim is set for a fill.
-	claim *l2.Claim
+	claim *keyspace.Claim
 	Conditions
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/knell/knell/coherence"
 	"github.com/knell/knell/internal/keyspace"
 	"github.com/knell/knell/internal/private"
+	"github.com/knell/knell/internal/redisio"
 	"github.com/knell/knell/l2"
 )
 
@@ -47,10 +48,10 @@ func tryCalls(ctx context.Context, rdb redis.UniversalClient, namespace string) 
 	if err != nil {
 		return r, err
 	}
-	store, head := new(private.With(l2.Store{}, space)), renewed.Head
+	store, head := redisio.NewStore(space), renewed.Head
 	writer, record := space.NewID(), &l2.Record{Tags: []string{tag}, TTL: time.Minute}
 	_, lockErr := space.Lock(key, writer, head.Epoch, coherence.Version{}, time.Second, false).Do(ctx, space)
-	_, fillErr := store.Fill(key, private.With(l2.Claim{Position: head.Position}, writer), record).Do(ctx)
+	_, fillErr := private.Of(store).Fill(key, writer, head.Claim(), record).Do(ctx, space)
 	_, _, r.Scan = space.Scan(ctx, 0, "*", 0, 1)
 	_, r.Members = space.Members(ctx, 0, tag, 0, 1, 0)
 	_, setErr := store.Set(ctx, l2.Write{Key: key, Record: record}) // It reads first.
