@@ -239,6 +239,6 @@ linters:
   exclusions:
     rules:
       # Other packages reach these fields through internal/private.
-      - { path: ^l2/, linters: [unused], text: field hidden is unused }
+      - { path: ^l2/, linters: [unused], text: private }
       # The tutorial prints its files whole, and closes things only as its programs end.
       - { path: examples/tutorial/, linters: [errcheck], text: Close }

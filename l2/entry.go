@@ -30,7 +30,7 @@ type Record struct {
 	// TTL is how long the entry is fresh, and Grace how long it is kept after. Each is at
 	// most 100 years, and one must be set.
 	TTL, Grace time.Duration
-	hidden[keyspace.Derivation]
+	privateDerivation
 }
 
 // check is for the records of other programs. Package knell checks its own.

@@ -50,7 +50,7 @@ type Reading struct {
 	Entry Entry
 	// Tag is the one that killed the entry, if the state is TagInvalidated.
 	Tag string
-	hidden[keyspace.Head]
+	privateHead
 }
 
 func (r *Reading) check() error {
@@ -63,7 +63,7 @@ func (r *Reading) check() error {
 func (r *Reading) write() uint64 { return keyspace.WriteIn(r.Head.Epoch, r.Entry.Version) }
 
 func (r *Reading) setHead(h keyspace.Head) {
-	r.Head, r.hidden = h.Position, private.With(r.hidden, h)
+	r.Head, r.privateHead = h.Position, private.With(r.privateHead, h)
 }
 
 // Get is [Store.Read] for one key.

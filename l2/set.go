@@ -22,7 +22,7 @@ type Write struct {
 	// Seen, if set, makes the write a compare-and-set. It changes nothing if the key has been
 	// written since that reading, or if it or a tag of either entry has been invalidated.
 	Seen *Reading
-	hidden[*keyspace.Writer]
+	privateWriter
 }
 
 // CommitStatus is what became of a write.
@@ -44,7 +44,7 @@ type Commit struct {
 	Position coherence.Position
 	// Version is that of the stored record, if one was stored.
 	Version coherence.Version
-	hidden[keyspace.Commit]
+	privateCommit
 }
 
 func parseCommit(p *keyspace.Partition, reply []string) (Commit, error) {

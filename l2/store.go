@@ -35,8 +35,14 @@ var (
 	ErrNoRoom = keyspace.ErrNoRoom
 )
 
-// hidden is what only knell's own instances put in a struct, or read from it.
-type hidden[T any] = private.Field[T]
+// These fields hold what only knell's own instances put in a struct, or read from it.
+type (
+	privateCalls      = private.Field[calls]
+	privateCommit     = private.Field[keyspace.Commit]
+	privateDerivation = private.Field[keyspace.Derivation]
+	privateHead       = private.Field[keyspace.Head]
+	privateWriter     = private.Field[*keyspace.Writer]
+)
 
 //go:embed lua/*.lua
 var sources embed.FS
@@ -59,7 +65,7 @@ type Options struct {
 
 // Store is a namespace in Redis, from [Open]. It holds no resources, and is safe for concurrent use.
 type Store struct {
-	hidden[calls]
+	privateCalls
 	// lone is false for the store of an instance, which checks its own arguments and starts its own epochs.
 	lone bool
 }
