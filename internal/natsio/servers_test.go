@@ -84,6 +84,15 @@ func TestThreeReplicasOrAnErrorWhileANodeIsDown(t *testing.T) {
 	if got := f.stream(nc).CachedInfo().Config.Replicas; got != 3 {
 		t.Errorf("the stream has %d replicas", got)
 	}
+	// A server that stops while it makes its copy of a stream leaves goroutines behind.
+	for _, node := range nodes {
+		if server := node.Server(); server != nil {
+			testenv.Eventually(t, "each server's copy of the stream and its consumer", func() bool {
+				info, err := server.Jsz(nil)
+				return err == nil && info.Streams == 1 && info.Consumers == 1
+			})
+		}
+	}
 }
 
 func TestJetStreamBehindALeafNode(t *testing.T) {
