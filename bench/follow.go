@@ -106,7 +106,7 @@ func followRows(l *lab) error {
 	}{
 		{"1 a transaction, each key invalidated", 1, false},
 		{"1,000 a transaction, each key invalidated", 1000, false},
-		{"100,000 a transaction, folded into a clear", rows, true},
+		{"100,000 a transaction, collapsed into a clear", rows, true},
 	} {
 		var rates [2]samples
 		for round := range (l.rounds + 1) / 2 {

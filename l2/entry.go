@@ -46,7 +46,7 @@ func (r *Record) check(key string) error {
 const (
 	// maxLifetime keeps deadlines within their fields of the header.
 	maxLifetime = 100 * 365 * 24 * time.Hour
-	// maxContentTypeBytes keeps the tags within what [Store.Stat] reads.
+	// maxContentTypeBytes keeps the tags within what a listing reads.
 	maxContentTypeBytes = 256
 )
 

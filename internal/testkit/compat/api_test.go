@@ -16,9 +16,6 @@ import (
 
 const module = "github.com/knell/knell"
 
-// unfrozen packages may still change whatever api/go.txt does not list.
-var unfrozen = []string{"bus", "coherence", "l1", "l2", "tagindex"}
-
 func goList(t *testing.T, args ...string) []string {
 	t.Helper()
 	// Built as this test was, the packages are in the build cache already.
@@ -59,12 +56,7 @@ func TestGoAPI(t *testing.T) {
 			t.Errorf("users cannot name a type in %s", line)
 		}
 	}
-	recorded, err := os.ReadFile("../../../api/go.txt")
-	must(t, err)
-	Hold(t, "../../../api/go.txt", slices.DeleteFunc(lines, func(line string) bool {
-		pkg, _, _ := strings.Cut(line, ":")
-		return slices.Contains(unfrozen, pkg) && !slices.Contains(strings.Split(string(recorded), "\n"), line)
-	}))
+	Hold(t, "../../../api/go.txt", lines)
 }
 
 // features returns one line for each thing about o that a program can rely on.
