@@ -9,7 +9,7 @@ import (
 // Interval is the time between an instance's reports.
 const Interval = 2 * time.Second
 
-// maxBytes is the limit on a report. Every release ignores a longer one.
+// MaxBytes is the limit on a report. Every release ignores a longer one.
 const MaxBytes = 4 << 10
 
 // idBytes is room for the instance's id, which is filled in last.
