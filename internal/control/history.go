@@ -70,6 +70,9 @@ func (m *Machine) adopt(p *partition, head keyspace.Head) {
 	h.epoch, h.applied = head.Epoch, seqSet{through: head.Seq}
 	p.lease.readAt, p.lease.gap, m.changed = 0, 0, true
 	m.emit(Reset{At: head.Position})
+	for _, s := range m.sources {
+		s.redis.heard = nil // These proofs are of the old epoch.
+	}
 	if before != 0 {
 		m.counts.EpochChanges++
 		m.warn("new epoch: the partition starts cold", slog.Int("partition", p.index), slog.String("cause", cause))

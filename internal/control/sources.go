@@ -45,7 +45,9 @@ type source struct {
 	redis, nats inquiry
 	// stored is the last proof that Redis had, on its clock.
 	stored int64
-	calls  []sourceCall
+	// foreign is the XOR of all the epochs of the last proof that was not in the instance's own.
+	foreign coherence.Epoch
+	calls   []sourceCall
 
 	proving
 }
@@ -274,8 +276,18 @@ func (m *Machine) otherEpochs() (all coherence.Epoch) {
 func (in ProofRead) step(m *Machine) {
 	s, clock := m.findSource(in.Source), &m.parts[0].renewal.clock
 	s.redis.busy, s.redis.finished = false, s.redis.began
+	switch all := in.Proof.Epoch ^ in.Proof.Others; {
+	case in.Err != nil || in.Proof.Epoch == 0:
+	case in.Proof.Epoch != clock.epoch || in.Proof.Others != m.otherEpochs():
+		// The follower may have been the first to find a new epoch.
+		for _, p := range m.parts {
+			if all != s.foreign && p.down == nil {
+				m.want(&p.renewal.rounds)
+			}
+		}
+		s.foreign = all
 	// Each is converted once, so that a clock that goes back cannot keep a dead follower's proof young.
-	if in.Err == nil && in.Proof.Epoch != 0 && in.Proof.Epoch == clock.epoch && in.Proof.Others == m.otherEpochs() && in.Proof.Time != s.stored {
+	case in.Proof.Time != s.stored:
 		s.stored = in.Proof.Time
 		m.hearProof(s, &s.redis, clock.askedAt.Add(time.UnixMicro(in.Proof.Time).Sub(clock.reading)))
 	}

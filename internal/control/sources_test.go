@@ -49,6 +49,18 @@ func TestProofFromAnotherHistoryOfAnyPartitionCountsForNothing(t *testing.T) {
 	s.until("proved...")
 }
 
+// The follower stays on a shard's old primary, and the reader has yet to notice the new one.
+func TestProofDoesNotCountInTheEpochThatItsRenewalFinds(t *testing.T) {
+	s := opened(t, withoutNATS, partitions(2))
+	s.step(control.SyncSource{ID: 1, Source: "main"})
+	s.wait(ms)
+	s.peerProves(0)
+	s.redis.evict("1}:head")
+	s.wait(100*ms).gives("reset in partition 1").givesNo("proved", "done 1")
+	s.peerProves(0)
+	s.until("done 1")
+}
+
 func TestProofFromTheFutureIsTakenOnce(t *testing.T) {
 	s := opened(t, withoutNATS)
 	s.peerProves(-time.Hour)
@@ -126,4 +138,27 @@ func TestReaderWithALongBoundFindsANewFollowerSoon(t *testing.T) {
 	s.step(control.Follow{Source: "main", MaxLag: time.Hour, Until: coherence.Forever})
 	s.peerProves(0)
 	s.until("proved...").takes(0, time.Second)
+}
+
+// The reader's next renewal is far off, and without NATS nothing else tells it of the epoch.
+func TestProofFromANewEpochBringsTheRenewalForward(t *testing.T) {
+	s := opened(t, withoutNATS, partitions(2), func(c *control.Config) { c.MaxStaleness, c.Tick = time.Minute, time.Second })
+	s.peerProves(0)
+	s.step(control.Follow{Source: "main", MaxLag: 500 * ms, Until: coherence.Forever}).gives("proved...")
+	s.redis.evict("1}:head")
+	for range 20 {
+		s.wait(100 * ms).givesNo("log the source's follower is dead or behind")
+		s.peerProves(0)
+	}
+}
+
+func TestFollowerWritesNoProofForAnEpochThatLacksItsInvalidation(t *testing.T) {
+	s := opened(t, withoutNATS, partitions(2))
+	s.redis.evict("1}:head")
+	s.hold("read head in partition 1")
+	s.step(invalidate(1, s.keyIn(1))).gives("done 1")
+	s.wait(ms)
+	s.step(control.Prove{Source: "main", AsOf: s.now}).givesNo("write proof")
+	s.wait(500 * ms).givesNo("write proof")
+	s.release().gives("write proof")
 }
