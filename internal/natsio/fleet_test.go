@@ -1,6 +1,7 @@
 package natsio_test
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strings"
@@ -22,6 +23,8 @@ type fleet struct {
 	ctx     context.Context
 	redis   *testenv.RedisServer
 	version atomic.Int64
+	// maxStaleness is for members that name none.
+	maxStaleness time.Duration
 }
 
 type member struct {
@@ -39,6 +42,7 @@ func (f *fleet) tryOpen(cfg knell.Config) (*member, error) {
 	if cfg.Namespace = string(shop); cfg.Redis == redis.UniversalClient(nil) {
 		cfg.Redis, cfg.Timeout = f.redis.Client(f.t), 10*time.Second
 	}
+	cfg.MaxStaleness = cmp.Or(cfg.MaxStaleness, f.maxStaleness)
 	client, err := knell.Open(f.ctx, cfg)
 	if err != nil {
 		return nil, err
@@ -87,7 +91,7 @@ func (m *member) wantFresh(want map[string]bool) {
 	must(m.f.t, m.Sync(m.f.ctx))
 	for id, fresh := range want {
 		if got := m.get(id) == m.f.version.Load(); got != fresh {
-			m.f.t.Errorf("%+.20q is fresh: %t, want %t", id, got, fresh)
+			m.f.t.Errorf("%+.20q is fresh: %t, want %t; stats: %+v", id, got, fresh, m.Stats())
 		}
 	}
 }

@@ -26,11 +26,17 @@ func request(keys ...string) string { return string(bus.EncodeRequest(coherence.
 // liveAndStored runs a test with an instance that hears a request, and with one that opens after it.
 func liveAndStored(t *testing.T, test func(f *fleet, then func(before *member, nc *nats.Conn, send func()) *member)) {
 	t.Parallel()
+	// A lapsed lease makes a key load too, and would be taken for an invalidation.
+	start := func(t *testing.T) *fleet {
+		f := newFleet(t)
+		f.maxStaleness = time.Minute
+		return f
+	}
 	t.Run("live", func(t *testing.T) {
-		test(newFleet(t), func(m *member, _ *nats.Conn, send func()) *member { send(); return m })
+		test(start(t), func(m *member, _ *nats.Conn, send func()) *member { send(); return m })
 	})
 	t.Run("stored", func(t *testing.T) {
-		f := newFleet(t)
+		f := start(t)
 		test(f, func(m *member, nc *nats.Conn, send func()) *member {
 			must(t, m.Close())
 			send()
