@@ -93,7 +93,7 @@ func (f *fleet) untilAll(what string, cond func(verify.Answer) bool) {
 func countMarkers(t *testing.T, s *servers, m mode) *atomic.Int64 {
 	markers := new(atomic.Int64)
 	_, err := s.nats.Conn(t).Subscribe(m.subjects().Events(), func(msg *nats.Msg) {
-		if e, err := bus.ParseEvent(msg.Data); err == nil && e.Marker != "" {
+		if e, err := bus.ParseEvent(msg.Data); err == nil && e.Marker != "" && e.Marker != "probe" { // No stream stores a probe, so no instance gets it.
 			markers.Add(1)
 		}
 	})
