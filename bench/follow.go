@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -100,9 +101,9 @@ func followRows(l *lab) error {
 	senders := [2]logSender{db.logSender("knell%"), db.logSender("bare")}
 
 	for _, shape := range []struct {
-		work   string
-		size   int
-		folded bool
+		work      string
+		size      int
+		collapsed bool
 	}{
 		{"1 a transaction, each key invalidated", 1, false},
 		{"1,000 a transaction, each key invalidated", 1000, false},
@@ -114,12 +115,14 @@ func followRows(l *lab) error {
 			db.exec(fmt.Sprintf(`DO $$ BEGIN FOR low IN 0..%d BY %d LOOP
 UPDATE items SET version = version + 1 WHERE id >= low AND id < low + %[2]d; COMMIT; END LOOP; END $$`, rows-1, shape.size))
 			before, bareBefore := follower.Stats(), bare.rows.Load()
+			behind := false
 			done := [2]func() bool{func() bool {
 				now := follower.Stats()
-				if check(now.Err); now.Clears["backlog"] > 0 {
-					check(errors.New("the follower fell behind, and cleared the cache instead of its keys"))
+				check(now.Err)
+				if behind = now.Clears["backlog"] > before.Clears["backlog"]; behind {
+					return true
 				}
-				if shape.folded {
+				if shape.collapsed {
 					return now.Clears["bulk"] > before.Clears["bulk"]
 				}
 				return now.Names-before.Names >= rows
@@ -129,6 +132,10 @@ UPDATE items SET version = version + 1 WHERE id >= low AND id < low + %[2]d; COM
 				check(senders[i].resume())
 				l.await("the last row", done[i])
 				rates[i] = append(rates[i], rows/time.Since(began).Seconds())
+			}
+			if behind {
+				fmt.Fprintf(os.Stderr, "bench: %s: the follower fell behind and cleared the cache, so this turn counts as no rows\n", shape.work)
+				rates[0][round] = 0
 			}
 			db.exec("VACUUM items")
 			// Both read past the vacuum, and are idle when they are paused.
