@@ -37,18 +37,14 @@ type Record struct {
 func (r *Record) check(key string) error {
 	if r == nil {
 		return limits.Invalidf("record: it is nil")
-	} else if len(r.ContentType) > maxContentTypeBytes {
-		return limits.Invalidf("content type %.40q...: %d bytes, over the limit of %d", r.ContentType, len(r.ContentType), maxContentTypeBytes)
+	} else if len(r.ContentType) > limits.MaxContentTypeBytes {
+		return limits.Invalidf("content type %.40q...: %d bytes, over the limit of %d", r.ContentType, len(r.ContentType), limits.MaxContentTypeBytes)
 	}
 	return errors.Join(limits.CheckKey(key), limits.CheckTags(r.Tags), checkLifetime(r.TTL, r.Grace))
 }
 
-const (
-	// maxLifetime keeps deadlines within their fields of the header.
-	maxLifetime = 100 * 365 * 24 * time.Hour
-	// maxContentTypeBytes keeps the tags within what a listing reads.
-	maxContentTypeBytes = 256
-)
+// maxLifetime keeps deadlines within their fields of the header.
+const maxLifetime = 100 * 365 * 24 * time.Hour
 
 func checkLifetime(ttl, grace time.Duration) error {
 	if min(ttl, grace) < 0 || max(ttl, grace) == 0 || max(ttl, grace) > maxLifetime {

@@ -25,6 +25,9 @@ const (
 	MaxSharedInputBytes = 256 << 10
 )
 
+// MaxContentTypeBytes keeps an entry's tags within what a listing reads of it.
+const MaxContentTypeBytes = 256
+
 // ErrInvalid is wrapped by every error about a name, limit or option.
 var ErrInvalid = errors.New("invalid")
 

@@ -18,8 +18,6 @@ import (
 // MaxTTL is the longest that an entry may be put for.
 const MaxTTL = 10 * 365 * 24 * time.Hour
 
-const maxContentTypeBytes = 256
-
 // Change is one PUT or DELETE, by itself or in a batch.
 type Change struct {
 	Key string
@@ -63,8 +61,8 @@ func checkRecord(r *l2.Record) error {
 	if r.TTL < time.Millisecond || r.TTL > MaxTTL {
 		return limits.Invalidf("TTL: the range is 1 ms to %d days", MaxTTL/(24*time.Hour))
 	}
-	if len(r.ContentType) > maxContentTypeBytes || slices.ContainsFunc([]byte(r.ContentType), func(b byte) bool { return b < ' ' || b > '~' }) {
-		return limits.Invalidf("content type %.40q: the limit is %d characters of printable ASCII", r.ContentType, maxContentTypeBytes)
+	if len(r.ContentType) > limits.MaxContentTypeBytes || slices.ContainsFunc([]byte(r.ContentType), func(b byte) bool { return b < ' ' || b > '~' }) {
+		return limits.Invalidf("content type %.40q: the limit is %d characters of printable ASCII", r.ContentType, limits.MaxContentTypeBytes)
 	}
 	slices.Sort(r.Tags)
 	r.Tags = slices.Compact(r.Tags)
